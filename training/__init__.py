@@ -1,0 +1,1 @@
+"""Training, experiments, file formats and the `vamp` command. Importing this loads nothing."""

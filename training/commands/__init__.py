@@ -1,0 +1,1 @@
+"""One module for each subcommand of `vamp`, imported only when it runs."""

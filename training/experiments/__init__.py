@@ -1,0 +1,1 @@
+"""Measurements, the baselines, and the paper's figures."""

@@ -1,0 +1,95 @@
+"""Vector approximate message passing for the generalized linear model, as PyTorch layers."""
+
+from .channels.awgn import AWGN, OutlierNoise
+from .channels.base import Channel
+from .channels.likelihood import LikelihoodChannel
+from .channels.logistic import Logistic
+from .channels.magnitude import Magnitude
+from .channels.poisson import Poisson
+from .channels.probit import Probit
+from .channels.quantized import Quantized
+from .evolution import state_evolution
+from .layer import GLMVAMPLayer
+from .messages import Messages
+from .metrics import debiased_nmse, decibels, nmse, phase_invariant_nmse
+from .network import GLMVAMP, VAMP
+from .operators.base import Operator
+from .operators.basis import Composed, DCTBasis, HaarBasis
+from .operators.dense import Dense, LearnedMatrix
+from .operators.imaging import CircularConvolution, Mask, MaskedFourier
+from .operators.matrix_free import MatrixFree
+from .operators.physics import DeepinvPhysics
+from .operators.randomized import RandomDCT, RandomHadamard
+from .operators.sparse import Sparse
+from .operators.svd import SVDOperator
+from .priors.base import Prior
+from .priors.bernoulli_gaussian import BernoulliGaussian
+from .priors.cnn import CNNDenoiser
+from .priors.convolutional import Convolutional
+from .priors.exponential import BernoulliExponential, Laplace
+from .priors.gaussian import Gaussian
+from .priors.l1 import L1
+from .priors.mixture import Discrete, GaussianMixture
+from .priors.plug_in import PlugIn
+from .priors.shrinkage import Shrinkage
+from .results import ConvergenceWarning, Posterior
+from .saving import load, save
+from .synthetic import geometric_spectrum, random_matrix, sparse_signal, straight_through_sign
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AWGN",
+    "BernoulliExponential",
+    "BernoulliGaussian",
+    "CNNDenoiser",
+    "Channel",
+    "CircularConvolution",
+    "Composed",
+    "ConvergenceWarning",
+    "Convolutional",
+    "DCTBasis",
+    "DeepinvPhysics",
+    "Dense",
+    "Discrete",
+    "GLMVAMP",
+    "GLMVAMPLayer",
+    "Gaussian",
+    "GaussianMixture",
+    "HaarBasis",
+    "L1",
+    "Laplace",
+    "LearnedMatrix",
+    "LikelihoodChannel",
+    "Logistic",
+    "Magnitude",
+    "Mask",
+    "MaskedFourier",
+    "MatrixFree",
+    "Messages",
+    "Operator",
+    "OutlierNoise",
+    "PlugIn",
+    "Poisson",
+    "Posterior",
+    "Prior",
+    "Probit",
+    "Quantized",
+    "RandomDCT",
+    "RandomHadamard",
+    "SVDOperator",
+    "Shrinkage",
+    "Sparse",
+    "VAMP",
+    "debiased_nmse",
+    "decibels",
+    "geometric_spectrum",
+    "load",
+    "nmse",
+    "phase_invariant_nmse",
+    "random_matrix",
+    "save",
+    "sparse_signal",
+    "state_evolution",
+    "straight_through_sign",
+]

@@ -1,0 +1,1 @@
+"""Denoisers of z = A x, given the measurements."""

@@ -1,0 +1,85 @@
+"""Additive noise: Gaussian, and Gaussian with outliers."""
+
+import torch
+from torch import Tensor
+
+from ..parameters import NON_NEGATIVE, POSITIVE, PROBABILITY, natural
+from ..special import abs2, log_normal
+from .entrywise import EntrywiseChannel, Update, add_noise, uniform_like
+
+
+class AWGN(EntrywiseChannel):
+    """y = z + N(0, noise_var), circular for complex signals. Its two modes coincide."""
+
+    noise_var = natural("noise_var", NON_NEGATIVE)
+
+    def __init__(
+        self, noise_var: float | Tensor, *, mask: Tensor | None = None, mode: str = "mmse"
+    ) -> None:
+        super().__init__(mask=mask, mode=mode)
+        self.noise_var = noise_var
+
+    def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
+        return _gaussian_update(p, precision, y, self.noise_var)
+
+    def effective_noise(self, y: Tensor) -> Tensor:
+        """One variance for each signal, never below the rounding of y."""
+        rounding = abs2(y.detach()) * torch.finfo(y.dtype).eps ** 2
+        return (self.noise_var + rounding).mean(-1, keepdim=True)
+
+    def log_partition(self, p: Tensor, precision: Tensor, y: Tensor) -> Tensor:
+        return log_normal(y - p, self.noise_var + 1 / precision)
+
+    def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        return add_noise(z, self.noise_var, generator)
+
+
+class OutlierNoise(EntrywiseChannel):
+    """y = z + N(0, v), where v is `outlier_var` with probability `outlier_prob`, else `noise_var`."""
+
+    noise_var = natural("noise_var", NON_NEGATIVE)
+    outlier_var = natural("outlier_var", POSITIVE)
+    outlier_prob = natural("outlier_prob", PROBABILITY)
+
+    def __init__(
+        self,
+        noise_var: float | Tensor,
+        outlier_var: float | Tensor,
+        outlier_prob: float | Tensor,
+        *,
+        mask: Tensor | None = None,
+    ) -> None:
+        super().__init__(mask=mask)
+        self.noise_var, self.outlier_var, self.outlier_prob = noise_var, outlier_var, outlier_prob
+
+    def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
+        log_odds = torch.sub(*self._log_joint(p, precision, y))
+        good, bad = log_odds.sigmoid(), (-log_odds).sigmoid()
+        inlier = _gaussian_update(p, precision, y, self.noise_var)
+        outlier = _gaussian_update(p, precision, y, self.outlier_var)
+        mixed = Update(*(good * a + bad * b for a, b in zip(inlier, outlier, strict=True)))
+        gap = precision * (self.outlier_var - self.noise_var) * inlier.shrink * outlier.step
+        between = good * bad * abs2(gap)
+        return mixed._replace(
+            variance=mixed.variance + between, shrink=mixed.shrink - precision * between
+        )
+
+    def _log_joint(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return (
+            torch.log1p(-self.outlier_prob) + log_normal(y - p, self.noise_var + 1 / precision),
+            self.outlier_prob.log() + log_normal(y - p, self.outlier_var + 1 / precision),
+        )
+
+    def log_partition(self, p: Tensor, precision: Tensor, y: Tensor) -> Tensor:
+        return torch.logaddexp(*self._log_joint(p, precision, y))
+
+    def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        outlier = uniform_like(z, generator) < self.outlier_prob
+        variance = torch.where(outlier, self.outlier_var.to(z.real), self.noise_var.to(z.real))
+        return add_noise(z, variance, generator)
+
+
+def _gaussian_update(p: Tensor, precision: Tensor, y: Tensor, noise_var: Tensor) -> Update:
+    ratio = precision * noise_var
+    shrink = (1 + ratio).reciprocal()
+    return Update(shrink * (y + ratio * p), noise_var * shrink, shrink * (y - p), shrink)

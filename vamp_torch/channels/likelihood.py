@@ -1,0 +1,43 @@
+"""A channel made from its log-likelihood."""
+
+import torch
+from torch import Tensor
+
+from ..checks import require_real
+from .entrywise import EntrywiseChannel, Update
+from .quadrature import integrate, search_edges
+
+
+class LikelihoodChannel(EntrywiseChannel):
+    """A real channel whose subclass defines only `log_likelihood`; quadrature does the rest.
+
+    The nodes are placed by a search, so the likelihood may be a billion times narrower than the
+    message, heavy-tailed, two-peaked or a step. The work is done in float64.
+    """
+
+    def __init__(self, *, mask: Tensor | None = None) -> None:
+        super().__init__(mask=mask)
+
+    def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
+        """log p(y | z), entry by entry; z has one more leading axis than y. It may be -inf."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_likelihood(z, y).")
+
+    def _edges(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The edges of the quadrature's panels along a leading axis, and the posterior's mode."""
+        return search_edges(lambda z: self.log_likelihood(z, y), p, precision, y)
+
+    def _integrate(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        require_real(type(self).__name__, p)
+        p, y = torch.broadcast_tensors(p.double(), y.double())
+        precision = precision.double()
+        with torch.no_grad():
+            edges, mode = self._edges(p, precision, y)
+        return integrate(lambda z: self.log_likelihood(z, y), p, precision, edges, mode)
+
+    def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
+        mean, variance, _ = self._integrate(p, precision, y)
+        parts = mean, variance, mean - p, 1 - precision * variance
+        return Update(*(part.to(p.dtype) for part in parts))
+
+    def log_partition(self, p: Tensor, precision: Tensor, y: Tensor) -> Tensor:
+        return self._integrate(p, precision, y)[2].to(p.dtype)

@@ -1,0 +1,58 @@
+"""Phase retrieval."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..checks import require
+from ..parameters import NON_NEGATIVE, natural
+from ..special import abs2, bessel_ratio, log_normal
+from .entrywise import EntrywiseChannel, Update, add_noise
+
+
+class Magnitude(EntrywiseChannel):
+    """y = |z + N(0, noise_var)|, for real or complex z. Use it with `init="spectral"`."""
+
+    noise_var = natural("noise_var", NON_NEGATIVE)
+
+    def __init__(self, noise_var: float | Tensor, *, mask: Tensor | None = None) -> None:
+        super().__init__(mask=mask)
+        self.noise_var = noise_var
+
+    def check(self, y: Tensor) -> None:
+        super().check(y)
+        require(
+            (y.real >= 0) & (y == y.real),
+            "Magnitude takes y = |z + w|, but y holds negative or complex values: take its abs().",
+        )
+
+    def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
+        y, total = y.real, 1 / precision + self.noise_var
+        # First the moments of z + w, which lies on the circle, or the two points, of radius y.
+        if p.is_complex():
+            pull = 2 * y / total * p
+            ratio, spread, _ = bessel_ratio(abs2(pull))
+            noisy_mean = y * ratio * pull
+        else:
+            pull = y * p / total
+            noisy_mean = y * pull.tanh()
+            spread = 4 * (2 * pull).sigmoid() * (-2 * pull).sigmoid()
+        share, noisy_variance = 1 / (precision * total), y * y * spread
+        return Update(
+            share * noisy_mean + p * self.noise_var / total,
+            share * (self.noise_var + share * noisy_variance),
+            share * (noisy_mean - p),
+            share * (1 - noisy_variance / total),
+        )
+
+    def log_partition(self, p: Tensor, precision: Tensor, y: Tensor) -> Tensor:
+        y, total = y.real, 1 / precision + self.noise_var
+        if not p.is_complex():
+            return torch.logaddexp(log_normal(y - p, total), log_normal(y + p, total))
+        scaled_log_bessel = bessel_ratio(abs2(2 * y / total * p))[2]
+        log_radius = y.clamp_min(torch.finfo(y.dtype).tiny).log() + math.log(2)
+        return log_radius - total.log() - (y - p.abs()).square() / total + scaled_log_bessel
+
+    def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        return add_noise(z, self.noise_var, generator).abs()

@@ -1,0 +1,121 @@
+"""Counts of photons or spikes."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..checks import require, require_choice, require_real
+from ..parameters import NON_NEGATIVE, POSITIVE, natural
+from .entrywise import Update
+from .likelihood import LikelihoodChannel
+from .newton import find_mode, map_update
+from .quadrature import around, integrate
+
+
+class Poisson(LikelihoodChannel):
+    """y is a Poisson count.
+
+    With `link="linear"` the rate is gain · z + background, as for photons, and z is confined to
+    where that is not negative. With `link="exp"` it is gain · exp(z), as for spike counts.
+    """
+
+    gain = natural("gain", POSITIVE)
+    background = natural("background", NON_NEGATIVE)
+
+    def __init__(
+        self,
+        gain: float | Tensor = 1.0,
+        background: float | Tensor = 0.0,
+        *,
+        link: str = "linear",
+        mask: Tensor | None = None,
+        mode: str = "mmse",
+    ) -> None:
+        super().__init__(mask=mask)
+        self.gain, self.background = gain, background
+        self.link = require_choice("link", link, ("linear", "exp"))
+        self.mode = require_choice("mode", mode, ("mmse", "map"))
+        if link == "exp" and "raw_background" in self._parameters:
+            raise ValueError('Poisson: a background needs link="linear".')
+
+    def check(self, y: Tensor) -> None:
+        require_real("Poisson", y)
+        super().check(y)
+        require((y >= 0) & (y == y.round()), "Poisson takes y as counts: whole numbers from 0 up.")
+
+    def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
+        if self.link == "exp":
+            log_rate = z + self.gain.log()
+            return y * log_rate - log_rate.clamp_max(300).exp() - torch.lgamma(y + 1)
+        rate = self.gain * z + self.background
+        fit = y * rate.clamp_min(1e-100).log() - rate - torch.lgamma(y + 1)
+        return torch.where(rate >= 0, fit, -torch.inf)
+
+    def _integrate(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        if self.link == "exp":
+            return super()._integrate(p, precision, y)
+        # The background moves the edge of the support, which fixed nodes would not feel. Measured
+        # from that edge, it moves p instead.
+        require_real("Poisson", p)
+        offset = (self.background / self.gain).double()
+        p, y = torch.broadcast_tensors(p.double() + offset, y.double())
+        precision, gain = precision.double(), self.gain.double()
+        mode, variance = _linear_mode(p, precision, y, gain)
+        width = 1 / (variance.rsqrt() + (y == 0) * (gain - precision * p).relu())
+        edges = around(mode, width, _WIDTHS).clamp_min(0)
+
+        def log_likelihood(z: Tensor) -> Tensor:
+            return y * (gain * z).clamp_min(1e-100).log() - gain * z - torch.lgamma(y + 1)
+
+        mean, variance, log_partition = integrate(log_likelihood, p, precision, edges, mode)
+        return mean - offset, variance, log_partition
+
+    def _exp_score(self, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        rate = self.gain * z.exp()
+        return y - rate, rate
+
+    def _exp_start(self, p: Tensor, precision: Tensor, y: Tensor) -> Tensor:
+        """A point just above the mode, from which Newton's method descends to it."""
+        ceiling = p + y / precision
+        level = ceiling + torch.log(self.gain / precision)
+        lambert_bound = torch.log(level.clamp_min(1) * precision / self.gain)
+        return torch.minimum(ceiling, lambert_bound).detach()
+
+    def _edges(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        score = partial(self._exp_score, y)
+        mode = find_mode(score, p, precision, self._exp_start(p, precision, y))
+        edges = [
+            around(mode, (precision + score(mode)[1]).rsqrt(), [0.01, 0.1, *_WIDTHS]),
+            # With no count, the likelihood is a step at a rate of 1.
+            around(torch.zeros_like(p) - self.gain.log(), p.new_ones(()), [1.5, 3.5, 8.0, 20.0]),
+        ]
+        return torch.cat(edges), mode
+
+    def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
+        if self.mode == "mmse":
+            return super().update(p, precision, y)
+        require_real("Poisson", p)
+        if self.link == "exp":
+            start = self._exp_start(p, precision, y)
+            return map_update(partial(self._exp_score, y), p, precision, start)
+        offset = self.background / self.gain
+        mode, variance = _linear_mode(p + offset, precision, y, self.gain)
+        variance = variance * (mode > 0)
+        return Update(mode - offset, variance, mode - offset - p, 1 - precision * variance)
+
+    def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        rate = self.gain * z.exp() if self.link == "exp" else self.gain * z + self.background
+        require(rate >= 0, "Poisson: the rate is negative for some z. Raise the background.")
+        return torch.poisson(rate.detach().to(z.dtype), generator)
+
+
+_WIDTHS = [1.0, 2.5, 4.5, 7.5, 12.0, 20.0, 36.0]
+
+
+def _linear_mode(p: Tensor, precision: Tensor, y: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
+    """The mode for a rate of gain · z, the root of a quadratic, and one over the curvature."""
+    pull = precision * p - gain
+    total = pull.abs() + (pull * pull + 4 * precision * y + 1e-30).sqrt()
+    mode = torch.where(pull > 0, total / (2 * precision), 2 * y / total)
+    return mode, 1 / (precision + y / torch.where(y > 0, mode, 1.0).square())

@@ -1,0 +1,156 @@
+"""One-bit measurements."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import as_finite, holds
+from ..messages import Estimate
+from ..parameters import BELOW_HALF, NON_NEGATIVE, natural, pack, unpack
+from ..special import NormalTail
+from .entrywise import EntrywiseChannel, Update, add_noise, by_parts, uniform_like
+from .newton import map_update
+
+
+class BinaryChannel(EntrywiseChannel):
+    """A channel whose y is ±1, 0/1 or bool."""
+
+    converts_parts = True
+
+    def check(self, y: Tensor) -> None:
+        parts = pack(y)
+        if holds(parts.abs() == 1) or holds((parts == 0) | (parts == 1)):
+            return
+        super().check(y)
+        raise ValueError(
+            f"{type(self).__name__} takes y of ±1, or of 0/1, or bool (for complex signals, in "
+            "both parts), but y holds other values or a mixture. Take its sign, mark missing "
+            "entries with mask=, or choose another channel."
+        )
+
+    def prepare(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        parts = pack(super().prepare(y, mask))
+        # NaN stays NaN, so that it shows where the checks cannot run.
+        return unpack(torch.where(parts == 0, -1.0, parts))
+
+
+class Probit(BinaryChannel):
+    """y = sign(z - thresholds + N(0, noise_var)), flipped with probability `flip_prob`.
+
+    Complex signals have a converter on each part, so y is ±1 ± 1j. `thresholds`, one for each
+    measurement, dither the converters and so restore the amplitude; complex ones give each part
+    its own. `mode="map"` needs noise, and no flips.
+    """
+
+    noise_var = natural("noise_var", NON_NEGATIVE)
+    flip_prob = natural("flip_prob", BELOW_HALF)
+    packed_thresholds: Tensor | None
+
+    def __init__(
+        self,
+        noise_var: float | Tensor,
+        flip_prob: float | Tensor = 0.0,
+        *,
+        thresholds: Any = None,
+        mask: Tensor | None = None,
+        mode: str = "mmse",
+    ) -> None:
+        super().__init__(mask=mask, mode=mode)
+        self.noise_var, self.flip_prob = noise_var, flip_prob
+        if mode == "map" and (self._flips or "raw_noise_var" not in self._parameters):
+            raise ValueError('Probit(mode="map") needs noise_var > 0 and flip_prob = 0.')
+        if thresholds is not None:
+            thresholds = pack(as_finite("thresholds", thresholds).detach()).double().clone()
+        self.register_buffer("packed_thresholds", thresholds)
+
+    @property
+    def thresholds(self) -> Tensor | None:
+        return None if self.packed_thresholds is None else unpack(self.packed_thresholds)
+
+    @property
+    def _flips(self) -> bool:
+        return "raw_flip_prob" in self._parameters
+
+    def _thresholds_like(self, z: Tensor) -> Tensor | None:
+        if self.packed_thresholds is None:
+            return None
+        parts = self.packed_thresholds.to(z.real.dtype)
+        if z.is_complex():
+            return torch.complex(parts[..., 0], parts[..., -1])
+        if parts.shape[-1] == 2:
+            raise TypeError("Probit has complex thresholds, but the operator is real.")
+        return parts[..., 0]
+
+    def _margin(self, z: Tensor) -> Tensor:
+        thresholds = self._thresholds_like(z)
+        return z if thresholds is None else z - thresholds
+
+    def _score(self, tail: NormalTail) -> tuple[Tensor, Tensor]:
+        """The slope and the negative curvature of the log-partition in c."""
+        if not self._flips:
+            slope = tail.mean()
+            return slope, slope * tail.excess(slope)
+        flip_prob = self.flip_prob
+        slope = tail.padded_mean(flip_prob / (1 - 2 * flip_prob))
+        return slope, slope * (slope + tail.c)
+
+    def estimate(self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor | None) -> Estimate:
+        if p.is_complex() or mask is not None or self.mode == "map":
+            return super().estimate(p, precision, y, mask)
+        # The layer needs no variance for each entry, and this is its costliest step.
+        prior_variance = precision.reciprocal()
+        scale = (prior_variance + self.noise_var).rsqrt()
+        signed_scale = y * scale
+        slope, curvature = self._score(NormalTail(self._margin(p) * signed_scale))
+        step = slope * signed_scale * prior_variance
+        complement = curvature.mean(-1, keepdim=True) * (prior_variance * scale * scale)
+        alpha = (1 - complement).clamp_min(torch.finfo(p.dtype).eps)
+        return Estimate(p + step, step, alpha, complement)
+
+    def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
+        margin, thresholds = self._margin(p), self._thresholds_like(p)
+        if p.is_complex():
+            noise_var = self.noise_var / 2
+            update = by_parts(lambda p, y: self._update(p, 2 * precision, y, noise_var), margin, y)
+        else:
+            update = self._update(margin, precision, y, self.noise_var)
+        return update if thresholds is None else update._replace(mean=update.mean + thresholds)
+
+    def _update(self, p: Tensor, precision: Tensor, y: Tensor, noise_var: Tensor) -> Update:
+        if self.mode == "map":
+
+            def score(z: Tensor) -> tuple[Tensor, Tensor]:
+                slope, curvature = self._score(NormalTail(y * z * noise_var.rsqrt()))
+                return y * slope * noise_var.rsqrt(), curvature / noise_var
+
+            return map_update(score, p, precision)
+        total = 1 / precision + noise_var
+        share = 1 / (precision * total)
+        tail = NormalTail(y * p * total.rsqrt())
+        slope, curvature = self._score(tail)
+        reach = y * share * total.sqrt()
+        if self._flips:
+            mean, spread = p + reach * slope, 1 - curvature
+        else:
+            mean, spread = reach * tail.excess(slope) + p * noise_var / total, tail.variance(slope)
+        variance = share * (noise_var + spread / precision)
+        return Update(mean, variance, reach * slope, share * curvature)
+
+    def log_partition(self, p: Tensor, precision: Tensor, y: Tensor) -> Tensor:
+        total = (1 / precision + self.noise_var) / (2 if p.is_complex() else 1)
+        tail = NormalTail(pack(y) * pack(self._margin(p) * total.rsqrt()))
+        if not self._flips:
+            return tail.log_mass().sum(-1)
+        flip_prob = self.flip_prob.unsqueeze(-1).to(total)
+        return torch.log(flip_prob + (1 - 2 * flip_prob) * tail.mass()).sum(-1)
+
+    def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        parts = pack(add_noise(self._margin(z), self.noise_var, generator))
+        flipped = uniform_like(parts, generator) < self.flip_prob.unsqueeze(-1)
+        return unpack(((parts >= 0) != flipped).to(parts.dtype) * 2 - 1)
+
+    def check_size(self, size: int) -> None:
+        super().check_size(size)
+        if self.thresholds is not None:
+            self._check_entries("thresholds", self.thresholds.shape, size)

@@ -1,0 +1,81 @@
+"""Few-bit measurements."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..checks import as_finite, require
+from ..parameters import NON_NEGATIVE, natural, pack, unpack
+from ..special import normal_interval
+from .entrywise import EntrywiseChannel, Update, add_noise, by_parts
+
+
+class Quantized(EntrywiseChannel):
+    """y is the number of `thresholds` at or below z + N(0, noise_var): the index of its bin.
+
+    Complex signals have a converter on each part, and y holds the two indices as its parts.
+    """
+
+    converts_parts = True
+    noise_var = natural("noise_var", NON_NEGATIVE)
+    thresholds: Tensor
+
+    def __init__(
+        self,
+        thresholds: Sequence[float] | Tensor,
+        noise_var: float | Tensor,
+        *,
+        mask: Tensor | None = None,
+    ) -> None:
+        super().__init__(mask=mask)
+        edges = as_finite("Quantized: thresholds", thresholds).detach()
+        if edges.ndim != 1 or edges.numel() == 0 or edges.is_complex():
+            raise ValueError("Quantized: thresholds must be a flat list of real numbers.")
+        require(edges.diff() > 0, "Quantized: thresholds must increase strictly.")
+        self.register_buffer("thresholds", edges.double().clone())
+        self.noise_var = noise_var
+
+    def check(self, y: Tensor) -> None:
+        super().check(y)
+        parts, last = pack(y), len(self.thresholds)
+        require(
+            (parts == parts.round()) & (parts >= 0) & (parts <= last),
+            f"Quantized takes y as bin indices, whole numbers from 0 to {last}, but y holds "
+            "other values. torch.bucketize(levels, thresholds) turns levels into indices.",
+        )
+
+    def _interval(self, p: Tensor, total: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+        """The bin, as seen from p in units of √total, mirrored so that it lies mostly above."""
+        edges, last = self.thresholds.to(p.dtype), len(self.thresholds)
+        index = y.long()
+        low, high = edges[(index - 1).clamp(0, last - 1)], edges[index.clamp(0, last - 1)]
+        mirrored = (index == 0) | ((index < last) & (low + high < 2 * p))
+        scale = total.rsqrt()
+        width = torch.where((index == 0) | (index == last), math.inf, (high - low) * scale)
+        near = torch.where(mirrored, p - high, low - p) * scale
+        mean, *rest = normal_interval(near, width)
+        return torch.where(mirrored, -mean, mean), *rest
+
+    def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
+        if p.is_complex():
+            return by_parts(
+                lambda p, y: self._update(p, 2 * precision, y, self.noise_var / 2), p, y
+            )
+        return self._update(p, precision, y, self.noise_var)
+
+    def _update(self, p: Tensor, precision: Tensor, y: Tensor, noise_var: Tensor) -> Update:
+        total = 1 / precision + noise_var
+        share = 1 / (precision * total)
+        shift, spread, shrink, _ = self._interval(p, total, y)
+        step = share * total.sqrt() * shift
+        return Update(p + step, share * (noise_var + spread / precision), step, share * shrink)
+
+    def log_partition(self, p: Tensor, precision: Tensor, y: Tensor) -> Tensor:
+        total = (1 / precision + self.noise_var) / (2 if p.is_complex() else 1)
+        return self._interval(pack(p), total.unsqueeze(-1), pack(y))[-1].sum(-1)
+
+    def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        parts = pack(add_noise(z.detach(), self.noise_var, generator)).contiguous()
+        return unpack(torch.bucketize(parts, self.thresholds.to(parts), right=True).to(parts))

@@ -1,0 +1,105 @@
+"""Conversion and validation of what users pass in."""
+
+import numbers
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def holds(condition: Tensor) -> bool:
+    """Whether the condition is true everywhere, or cannot be read back.
+
+    Values cannot be read while compiling, exporting or capturing a CUDA graph, under `vmap`, or
+    from meta and fake tensors.
+    """
+    if torch.compiler.is_compiling():
+        return True
+    if condition.is_cuda and torch.cuda.is_initialized():  # noqa: SIM102
+        if torch.cuda.is_current_stream_capturing():
+            return True
+    try:
+        return bool(condition.all())
+    except RuntimeError:
+        return True
+
+
+def require(condition: Tensor, message: str) -> None:
+    if not holds(condition):
+        raise ValueError(message)
+
+
+def require_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def require_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}: choose from {', '.join(map(repr, choices))}.")
+    return value
+
+
+def require_real(name: str, r: Tensor) -> None:
+    if r.is_complex():
+        raise TypeError(f"{name} is defined for real values only: use a real operator with it.")
+
+
+def as_shape(name: str, shape: Any) -> tuple[int, ...]:
+    sizes = [shape] if isinstance(shape, numbers.Integral) else list(shape)
+    return tuple(require_count(f"Each size in {name}", size) for size in sizes)
+
+
+def as_tensor(name: str, value: Any) -> Tensor:
+    """A tensor of the value. Python numbers keep their double precision."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        if hasattr(value, "__array__"):
+            array = value.__array__()
+            # The copy mends negative strides, a foreign byte order and read-only memory.
+            return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+        tensor = torch.tensor(value)
+        if tensor.is_complex():
+            return torch.tensor(value, dtype=torch.complex128)
+        return torch.tensor(value, dtype=torch.float64) if tensor.is_floating_point() else tensor
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a tensor, an array or numbers, but is a {type(value).__name__} "
+            f"({error})."
+        ) from None
+
+
+def as_finite(name: str, value: Any) -> Tensor:
+    """A finite floating or complex tensor of the value."""
+    tensor = as_tensor(name, value)
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.to(torch.get_default_dtype())
+    require(tensor.isfinite(), f"{name} holds NaN or infinity: remove or replace those entries.")
+    return tensor
+
+
+def as_mask(value: Any) -> Tensor:
+    mask = as_tensor("mask", value)
+    if mask.dtype != torch.bool:
+        require((mask == 0) | (mask == 1), "mask must hold booleans or 0/1, true where observed.")
+    return mask.bool()
+
+
+def require_precision(dtype: torch.dtype) -> torch.dtype:
+    if dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+        raise TypeError(
+            f"VAMP needs single or double precision, but got {dtype}: convert with .float(). "
+            "Under autocast the network keeps its own precision."
+        )
+    return dtype
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """`dtype.to_real()`, in a form that `torch.compile` can trace."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.complex128 if real_dtype(dtype) == torch.float64 else torch.complex64

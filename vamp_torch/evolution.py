@@ -1,0 +1,104 @@
+"""State evolution: the error of each iteration, predicted without running one."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .channels.base import Channel
+from .checks import as_finite, as_shape, require_choice, require_count
+from .layer import require_model
+from .messages import bounded, extrinsic
+from .operators.base import Operator
+from .operators.convert import as_operator
+from .priors.base import Prior
+from .special import abs2
+
+
+@torch.no_grad()
+def state_evolution(
+    operator: Any,
+    prior: Prior,
+    channel: Channel,
+    iterations: int = 20,
+    *,
+    shape: Sequence[int] | None = None,
+    init: str = "paper",
+    samples: int = 2**19,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """The NMSE at k = 0 … `iterations`, for a large, rotationally invariant A and the true model.
+
+    Each expectation is a mean over one fixed set of draws from the prior and the channel.
+
+    Args:
+        operator: A matrix or an `Operator`; or singular values, with `shape=(M, N)`.
+        init: "paper" or "prior", as for the network.
+        samples: About how many draws to take.
+        generator: A CPU generator. By default a fixed seed is used.
+    """
+    require_model(prior, channel)
+    require_count("iterations", iterations)
+    require_choice("init", init, ("paper", "prior"))
+    if getattr(channel, "mode", "mmse") == "map":
+        raise ValueError('State evolution describes posterior means: use mode="mmse".')
+    spectrum = _Spectrum(operator, shape)
+    rows, columns = spectrum.shape
+    prior, channel = (copy.deepcopy(part).to("cpu", torch.float64) for part in (prior, channel))
+    generator = generator or torch.Generator().manual_seed(0)
+
+    def noise(size: int) -> Tensor:
+        draws = -(-require_count("samples", samples) // size)
+        return torch.randn(draws, size, generator=generator, dtype=spectrum.dtype)
+
+    x_noise, z_known, z_unknown = noise(columns), noise(rows), noise(rows)
+    x = prior.sample(x_noise.shape, generator, spectrum.dtype)
+    mean, variance = prior.moments(x[:1])
+    energy = (abs2(mean) + variance).mean()
+    z_energy, mask = energy * spectrum.row_energy(), channel.observed()
+    seed = int(torch.randint(2**62, (), generator=generator))
+
+    def outgoing(estimate: Any, precision: Tensor) -> Tensor:
+        pooled = estimate._replace(
+            alpha=estimate.alpha.mean(), complement=estimate.complement.mean()
+        )
+        return extrinsic(pooled, precision)[1]
+
+    gamma, tau = 1e-12 / energy.reshape(1), 1 / (variance.mean() * spectrum.row_energy())
+    # The paper's first iteration does no more than reach the prior's start.
+    errors = [variance.mean()] * (2 if init == "paper" else 1)
+    while len(errors) <= iterations:
+        gamma2 = outgoing(prior.estimate(x + x_noise * gamma.rsqrt(), gamma), gamma)
+        p = z_known * (z_energy - 1 / tau).clamp_min(0).sqrt()
+        y = channel.sample(p + z_unknown * tau.rsqrt(), torch.Generator().manual_seed(seed))
+        tau2 = outgoing(channel.estimate(p, tau, channel.prepare(y.to(p.dtype), mask), mask), tau)
+        fitted, free_columns, free_rows = spectrum.traces(
+            *spectrum.spectrum(), bounded(gamma2 / tau2)
+        )
+        gamma, tau = bounded(gamma2 * fitted / free_columns), bounded(tau2 * free_rows / fitted)
+        errors.append(prior(x + x_noise * gamma.rsqrt(), gamma)[1].mean())
+    return torch.stack(errors) / energy
+
+
+class _Spectrum(Operator):
+    """An operator's singular values alone, in float64 on the CPU."""
+
+    def __init__(self, given: Any, shape: Sequence[int] | None) -> None:
+        counts = None
+        if shape is None:
+            operator = as_operator(given).current()
+            (squares, counts), sizes = operator.spectrum(), operator.shape
+            dtype = torch.complex128 if operator.is_complex else torch.float64
+        else:
+            squares, sizes = abs2(as_finite("The spectrum", given)), as_shape("shape", shape)
+            dtype = torch.float64
+        if squares.ndim != 1 or len(sizes) != 2 or (counts is None and len(squares) > min(sizes)):
+            raise ValueError("Give one matrix, or its min(M, N) singular values and shape=(M, N).")
+        super().__init__(sizes, dtype, "cpu")
+        self.squares = squares.detach().to("cpu", torch.float64)
+        self.counts = None if counts is None else counts.to("cpu", torch.float64)
+
+    def spectrum(self) -> tuple[Tensor, Tensor | None]:
+        return self.squares, self.counts

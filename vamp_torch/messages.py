@@ -1,0 +1,93 @@
+"""Gaussian messages, the rule that turns an estimate into a message, and its safeguards."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .special import abs2
+
+
+class Messages(NamedTuple):
+    """What passes between layers: x ≈ r with precision `gamma`, z ≈ p with precision `tau`.
+
+    The shapes are (..., N), (..., 1), (..., M) and (..., 1).
+    """
+
+    r: Tensor
+    gamma: Tensor
+    p: Tensor
+    tau: Tensor
+
+
+class Estimate(NamedTuple):
+    """An estimator's answer to a message r, with α the estimator's divergence.
+
+    `step` and `complement` are given apart, since subtracting would cancel when α is near 1. Only
+    the ratio of the last two matters, so they may share a factor.
+    """
+
+    mean: Tensor
+    step: Tensor  # mean - r
+    alpha: Tensor
+    complement: Tensor  # 1 - α
+
+
+def bounded(precision: Tensor) -> Tensor:
+    """Keep a precision where neither it nor its gradient leaves the dtype's range."""
+    limit = 1e100 if precision.dtype == torch.float64 else 1e24
+    return precision.clamp(1 / limit, limit)
+
+
+def extrinsic(estimate: Estimate, precision: Tensor) -> tuple[Tensor, Tensor]:
+    """The outgoing message: (mean - α r) / (1 - α), with precision γ (1 - α) / α.
+
+    A wrong or non-log-concave model can give α > 1, and so a negative precision. Its magnitude is
+    taken then, which is to use α / (2α - 1) for α.
+    """
+    outgoing = bounded((precision * estimate.complement / estimate.alpha).abs())
+    return torch.addcmul(estimate.mean, estimate.step, precision / outgoing), outgoing
+
+
+def summarise(
+    precision: Tensor, mean: Tensor, variance: Tensor, step: Tensor, shrink: Tensor | None = None
+) -> Estimate:
+    """The estimate of a denoiser. `shrink` is 1 - precision · variance, if known directly."""
+    eps = torch.finfo(precision.dtype).eps
+    # No estimate is more certain than its own rounding.
+    rounding = abs2(mean.detach()) * (eps * eps)
+    alpha = precision * (variance + rounding).mean(-1, keepdim=True)
+    # A threshold that passes no entry, or all of them, counts as half an entry away from that.
+    half_entry = 0.5 / mean.shape[-1]
+    if shrink is None:
+        complement = 1 - alpha
+        complement = torch.where(complement.abs() > 8 * eps, complement, half_entry)
+    else:
+        complement = shrink.mean(-1, keepdim=True)
+    return Estimate(mean, step, torch.where(alpha.abs() > eps**4, alpha, half_entry), complement)
+
+
+def blend(
+    weight: Tensor, mean: Tensor, precision: Tensor, old_mean: Tensor, old_precision: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Damp a message in its natural parameters, so that a vague old one has no say in the mean."""
+    fresh = weight * precision
+    # A learned weight above 1 extrapolates, but never takes away more than half the precision.
+    kept = torch.maximum((1 - weight) * old_precision, -0.5 * fresh)
+    total = fresh + kept
+    return torch.addcmul(mean, old_mean - mean, kept / total), total
+
+
+def choose(condition: Tensor, chosen: Messages, other: Messages) -> Messages:
+    """For each signal, one set of messages or the other."""
+    return Messages(*(torch.where(condition, a, b) for a, b in zip(chosen, other, strict=True)))
+
+
+def relative_change(fresh: Messages, old: Messages) -> Tensor:
+    """How far the message on x has moved: the larger relative change, of r or of its deviation."""
+    r, old_r = fresh.r.detach(), old.r.detach()
+    size = torch.linalg.vector_norm(r, dim=-1, keepdim=True).clamp_min(torch.finfo(r.dtype).tiny)
+    moved = torch.linalg.vector_norm(r - old_r, dim=-1, keepdim=True)
+    spread = (fresh.gamma.detach().rsqrt() - old.gamma.detach().rsqrt()).abs() * r.shape[-1] ** 0.5
+    noise = fresh.gamma.detach().rsqrt() * r.shape[-1] ** 0.5
+    return torch.maximum(moved / size, spread / torch.maximum(size, noise))

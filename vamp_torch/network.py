@@ -1,0 +1,275 @@
+"""The unrolled stack."""
+
+import copy
+import warnings
+from collections.abc import Iterable
+from typing import Any, cast
+
+import torch
+import torch.utils.checkpoint
+from torch import Tensor, nn
+
+from . import inference
+from .channels.awgn import AWGN
+from .channels.base import Channel
+from .channels.magnitude import Magnitude
+from .checks import holds, require_choice, require_count
+from .inputs import checked_measurements, require_finite_result
+from .layer import GLMVAMPLayer, Measurements, VAMPLayer, own_precision, require_model
+from .messages import Messages
+from .operators.base import Operator
+from .operators.convert import as_operator
+from .parameters import Part, pack, unpack
+from .priors.base import Prior
+from .results import Posterior
+from .starts import STARTS, named_start, warm_start
+
+_LEARNABLE = ("prior", "channel", "damping")
+
+
+class GLMVAMP(Part):
+    """GLM-VAMP (Algorithm 2), unrolled: `net(y)` maps (..., M) to the estimate, (..., N).
+
+    The prior and the channel are copied. The copies are `net.layers[k].prior` and `.channel`, and
+    `net.prior` does the last denoising.
+
+    Args:
+        operator: A tensor or array, (M, N) or (B, M, N); a sparse matrix; or an `Operator`. The
+            network takes its dtype and device.
+        damping: The weight of the new message; 1 is none.
+        learn: Which of "prior", "channel" and "damping" train; True is all.
+        tied: Whether the layers share their parameters.
+        init: "paper", "prior" (from the prior's moments, which saves an iteration), "spectral"
+            (for phase retrieval), or `Messages`.
+        checkpoint: Recompute each layer in the backward pass, to save memory.
+    """
+
+    _layer_class = GLMVAMPLayer
+
+    def __init__(
+        self,
+        operator: Any,
+        prior: Prior,
+        channel: Channel,
+        iterations: int = 20,
+        *,
+        damping: float = 1.0,
+        learn: bool | str | Iterable[str] = (),
+        tied: bool = False,
+        init: str | Messages = "paper",
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__()
+        require_model(prior, channel)
+        require_count("iterations", iterations)
+        self.learn, self.tied, self.checkpoint = _learned_parts(learn), tied, checkpoint
+        self._keep_start(init)
+
+        def new_layer() -> GLMVAMPLayer:
+            parts = _copy(prior, "prior" in self.learn), _copy(channel, "channel" in self.learn)
+            return self._layer_class(*parts, damping, learn_damping="damping" in self.learn)
+
+        layers = [new_layer()] * iterations if tied else [new_layer() for _ in range(iterations)]
+        self.layers = nn.ModuleList(layers)
+        self.prior: Prior = layers[0].prior if tied else _copy(prior, "prior" in self.learn)
+        self.damping = float(damping)
+        operator = as_operator(operator)
+        self.to(operator.device, operator.anchor.dtype)
+        self.operator: Operator = operator
+        self._check_fit(operator)
+        if isinstance(channel, Magnitude) and init in ("paper", "prior"):
+            like = operator.anchor.new_zeros(operator.shape[-1]).to(operator.dtype)
+            if holds(self.prior.moments(like)[0] == 0):
+                warnings.warn(
+                    'From a start at zero, phase retrieval stays at zero: use init="spectral".',
+                    stacklevel=2,
+                )
+
+    @property
+    def iterations(self) -> int:
+        return len(self.layers)
+
+    @property
+    def channel(self) -> Channel:
+        """The last layer's channel."""
+        return cast(GLMVAMPLayer, self.layers[-1]).channel
+
+    @property
+    def init(self) -> str | Messages:
+        if self._start_name is not None:
+            return self._start_name
+        return Messages(*(unpack(getattr(self, f"start_{name}")) for name in Messages._fields))
+
+    def _keep_start(self, init: str | Messages) -> None:
+        self._start_name = None if isinstance(init, tuple) else require_choice("init", init, STARTS)
+        if isinstance(init, tuple):
+            for name, part in zip(Messages._fields, init, strict=True):
+                self.register_buffer(f"start_{name}", pack(torch.as_tensor(part).detach()).clone())
+
+    def _check_fit(self, operator: Operator) -> None:
+        self.prior.check_size(operator.shape[-1])
+        self.channel.check_size(operator.shape[-2])
+
+    def _begin(
+        self, y: Any, operator: Any, mask: Any, init: str | Messages | None
+    ) -> tuple[Operator, Measurements, Messages]:
+        if operator is None:
+            operator = self.operator
+        else:
+            operator = as_operator(operator, like=self.operator)
+            self._check_fit(operator)
+        data = checked_measurements(y, mask, operator, self.channel)
+        operator, init = operator.current(), self.init if init is None else init
+        if isinstance(init, tuple):
+            return operator, data, warm_start(init, operator, data.y)
+        prior = cast(GLMVAMPLayer, self.layers[0]).prior
+        return (
+            operator,
+            data,
+            named_start(require_choice("init", init, STARTS), operator, prior, data),
+        )
+
+    def _with_shortcuts(self, data: Measurements, operator: Operator) -> Measurements:
+        """The measurements, with whatever lets the layers skip the messages on z."""
+        return data
+
+    def _run_layer(
+        self, layer: nn.Module, messages: Messages, data: Measurements, operator: Operator
+    ) -> Messages:
+        if self.checkpoint and torch.is_grad_enabled():
+            return torch.utils.checkpoint.checkpoint(
+                layer, messages, data, operator, use_reentrant=False
+            )
+        return layer(messages, data, operator)
+
+    def forward(
+        self,
+        y: Tensor,
+        operator: Any = None,
+        *,
+        mask: Tensor | None = None,
+        init: str | Messages | None = None,
+    ) -> Tensor:
+        """The estimate of x.
+
+        Args:
+            operator: Another matrix to run on, of any size. A tensor is factorised at each call,
+                so wrap one that you reuse in `Dense`.
+            mask: True where y is observed. The rest of y is ignored, and may be NaN.
+            init: Another start, such as the `messages` of an earlier result.
+        """
+        with own_precision(self.operator.device):
+            operator, data, messages = self._begin(y, operator, mask, init)
+            data = self._with_shortcuts(data, operator)
+            for layer in self.layers:
+                messages = self._run_layer(layer, messages, data, operator)
+            return require_finite_result(self.prior(messages.r, messages.gamma)[0])
+
+    def infer(
+        self,
+        y: Tensor,
+        operator: Any = None,
+        *,
+        tol: float | None = None,
+        trace: bool = False,
+        tune: bool | str | Iterable[str] = False,
+        adaptive: bool = False,
+        iterations: int | None = None,
+        mask: Tensor | None = None,
+        init: str | Messages | None = None,
+    ) -> Posterior:
+        """The estimate with its variances, and whether it converged. See `forward` too.
+
+        Args:
+            tol: Stop each signal once an iteration changes its message by less than this share,
+                and warn of those that never do. With None, every iteration runs.
+            trace: Keep every iterate, in `.trace`.
+            tune: Estimate the prior's and the channel's parameters for each signal, into
+                `.parameters`; the network is unchanged. Names, such as "prior" or
+                "channel.noise_var", choose among them.
+            adaptive: Choose the damping for each signal as the run goes.
+            iterations: Run this many, repeating the last layer beyond the network's depth.
+        """
+        with own_precision(self.operator.device):
+            run = inference.Run(self, *self._begin(y, operator, mask, init))
+            count = (
+                self.iterations if iterations is None else require_count("iterations", iterations)
+            )
+            return run.infer(count, tol, trace, tune, adaptive)
+
+    def compile(self, *args: Any, **options: Any) -> None:
+        """Compile the layer, not the stack, so that the time it takes does not grow with depth."""
+        for layer in set(self.layers):
+            layer.compile(*args, **options)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Shared layers would otherwise end up, silently, with the last layer's values.
+        for name in self.layers[0].state_dict() if self.tied else ():
+            stored = [state.get(f"{prefix}layers.{k}.{name}") for k in range(self.iterations)]
+            present = [value for value in stored if value is not None]
+            if any(not torch.equal(value, present[0]) for value in present[1:]):
+                raise ValueError(f"The stored layers differ in {name}: build with tied=False.")
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+class VAMP(GLMVAMP):
+    """VAMP (Algorithm 1) for y = A x + N(0, noise_var), with two products an iteration.
+
+    The keywords are those of `GLMVAMP`; "channel" in `learn` stands for the noise variance.
+    """
+
+    _layer_class = VAMPLayer
+
+    def __init__(
+        self,
+        operator: Any,
+        prior: Prior,
+        noise_var: float | Tensor,
+        iterations: int = 20,
+        *,
+        damping: float = 1.0,
+        learn: bool | str | Iterable[str] = (),
+        tied: bool = False,
+        init: str | Messages = "paper",
+        checkpoint: bool = False,
+    ) -> None:
+        if isinstance(noise_var, Channel):
+            raise TypeError("VAMP takes a noise variance. For a channel, use GLMVAMP.")
+        channel = AWGN(noise_var)
+        if channel.noise_var.shape[-1:] not in ((), (1,)):
+            raise ValueError("For a noise variance for each measurement, use GLMVAMP with AWGN.")
+        super().__init__(
+            operator,
+            prior,
+            channel,
+            iterations,
+            damping=damping,
+            learn=learn,
+            tied=tied,
+            init=init,
+            checkpoint=checkpoint,
+        )
+
+    @property
+    def noise_var(self) -> Tensor:
+        """The last layer's noise variance."""
+        return cast(AWGN, self.channel).noise_var
+
+    def _with_shortcuts(self, data: Measurements, operator: Operator) -> Measurements:
+        return data if data.mask is not None else data._replace(projected=operator.project(data.y))
+
+
+def _learned_parts(learn: bool | str | Iterable[str]) -> tuple[str, ...]:
+    if isinstance(learn, bool):
+        return _LEARNABLE if learn else ()
+    names = [learn] if isinstance(learn, str) else learn
+    chosen = {require_choice("name in learn:", name, _LEARNABLE) for name in names}
+    return tuple(name for name in _LEARNABLE if name in chosen)
+
+
+def _copy(part: nn.Module, learned: bool) -> Any:
+    part = copy.deepcopy(part)
+    # A part that is frozen only in places is the user's choice, and stays so.
+    if not learned or not any(parameter.requires_grad for parameter in part.parameters()):
+        part.requires_grad_(learned)
+    return part

@@ -1,0 +1,1 @@
+"""Measurement matrices, each with its own LMMSE step."""

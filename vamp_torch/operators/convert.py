@@ -1,0 +1,37 @@
+"""From what users pass as `operator` to an `Operator`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import complex_dtype, real_dtype
+from .base import Operator
+from .dense import Dense, LearnedMatrix
+from .sparse import Sparse, is_sparse
+
+
+def as_operator(given: Any, like: Operator | None = None) -> Operator:
+    """Wrap a matrix, in the precision and on the device of `like` if that is given."""
+    if isinstance(given, Operator):
+        if like is not None and (given.anchor.dtype, given.device) != (
+            like.anchor.dtype,
+            like.device,
+        ):
+            raise ValueError(
+                f"The operator is {given.dtype} on {given.device}, but the network is "
+                f"{like.dtype} on {like.device}: move one of them with .to()."
+            )
+        return given
+    operator: Operator
+    if is_sparse(given):
+        # A fixed seed, so that one matrix always gives one answer.
+        operator = Sparse(given, generator=torch.Generator().manual_seed(0))
+    elif isinstance(given, Tensor) and given.requires_grad:
+        if like is not None:
+            dtype = complex_dtype(like.dtype) if given.is_complex() else real_dtype(like.dtype)
+            return LearnedMatrix(given.to(like.device, dtype))
+        operator = LearnedMatrix(given)
+    else:
+        operator = Dense(given)
+    return operator if like is None else operator.to(like.device, like.anchor.dtype)

@@ -1,0 +1,138 @@
+"""A matrix, factorised once; and a matrix under training, factorised at each pass."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import as_finite, require, require_precision
+from ..messages import Estimate
+from ..parameters import pack, unpack
+from .base import Operator
+from .svd import Factored, SVDOperator
+from .transforms import Matrix, times
+
+_MOST_ENTRIES = 2**28
+_MOST_WORK = 2**39  # min(M, N)² max(M, N): some minutes on a laptop.
+
+
+def _checked(matrix: Any, force: bool) -> Tensor:
+    shape = tuple(getattr(matrix, "shape", ()))
+    if len(shape) in (2, 3) and not force:
+        entries = shape[-2] * shape[-1]
+        if entries > _MOST_ENTRIES or entries * min(shape[-2:]) > _MOST_WORK:
+            raise ValueError(
+                f"A of shape {shape} is too large to factorise. Use a fast operator (RandomDCT, "
+                "RandomHadamard, MaskedFourier, SVDOperator) or MatrixFree; or, to wait for the "
+                "SVD, Dense(A, force=True)."
+            )
+    tensor = as_finite("A", matrix)
+    if tensor.ndim not in (2, 3) or 0 in tensor.shape:
+        raise ValueError(f"A must have shape (M, N) or (B, M, N), but has {tuple(tensor.shape)}.")
+    require_precision(tensor.dtype)
+    return tensor
+
+
+class Dense(Factored):
+    """A matrix (M, N), or a batch (B, M, N), of any rank. It is kept as its SVD, found in float64.
+
+    Args:
+        dtype: The dtype to run in; the matrix's own unless given.
+        force: Factorise even a matrix so large that it takes a long time.
+    """
+
+    def __init__(
+        self, matrix: Any, *, dtype: torch.dtype | None = None, force: bool = False
+    ) -> None:
+        matrix = _checked(matrix, force).detach()
+        if dtype is not None and matrix.is_complex() and not dtype.is_complex:
+            raise TypeError(f"A is complex, so dtype must be complex too, not {dtype}.")
+        source = matrix.cpu() if matrix.device.type == "mps" else matrix
+        source = source.to(torch.complex128 if matrix.is_complex() else torch.float64)
+        U, s, Vh = torch.linalg.svd(source, full_matrices=False)
+        require(s[..., 0] > 0, "A is all zeros, so y says nothing about x.")
+        s = s * (s > s[..., :1] * max(matrix.shape[-2:]) * torch.finfo(s.dtype).eps)
+        dtype = dtype or matrix.dtype
+        super().__init__(Matrix(U), s, Matrix(Vh.mH), matrix.shape, dtype, matrix.device)
+
+    def arguments(self) -> dict[str, Any]:
+        return SVDOperator.arguments(self)  # type: ignore[arg-type]
+
+    @classmethod
+    def rebuild(cls, **arguments: Any) -> Self:
+        factors, dense = SVDOperator(**arguments), cls.__new__(cls)
+        Factored.__init__(dense, factors.U, factors.s, factors.V, factors.shape, factors.dtype)
+        return dense
+
+
+class LearnedMatrix(Operator):
+    """A matrix that gradients reach. A tensor that requires grad is wrapped in this for you.
+
+    A real `nn.Parameter` is held as it is, so it trains with the network. First derivatives are
+    exact, and finite at repeated singular values, because none passes through the SVD.
+    """
+
+    weight: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        matrix = _checked(matrix, force=False)
+        super().__init__(matrix.shape, matrix.dtype, matrix.device)
+        weight = pack(matrix) if matrix.is_complex() else matrix
+        if isinstance(matrix, nn.Parameter) and not matrix.is_complex():
+            self.weight = matrix
+        elif not matrix.requires_grad:
+            self.weight = nn.Parameter(weight.clone())
+        else:
+            self.register_buffer("weight", weight)
+
+    @property
+    def matrix(self) -> Tensor:
+        return unpack(self.weight) if self.is_complex else self.weight
+
+    def forward(self, x: Tensor) -> Tensor:
+        return times(x, self.matrix.mT)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return times(z, self.matrix.conj())
+
+    def current(self) -> Operator:
+        return Perturbed(self.matrix)
+
+
+class Perturbed(Dense):
+    """The SVD of a detached matrix, plus first-order terms in A - A.detach(), whose value is 0."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix)
+        self.change = matrix - matrix.detach()
+        left, right = (unpack(factor.get_buffer("packed")) for factor in (self.U, self.V))
+        self.square_change = 2 * self.s * (left.conj() * (self.change @ right)).sum(-2).real
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x) + times(x, self.change.mT)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return super().adjoint(z) + times(z, self.change.conj())
+
+    def spectrum(self) -> tuple[Tensor, None]:
+        return self.s * self.s + self.square_change, None
+
+    def project(self, p: Tensor) -> Tensor:
+        return p
+
+    def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
+        step = super().correction(r, self.U.adjoint(projected), ratio)
+        x = (r + step).detach()
+        misfit = (projected - super().forward(x)).detach()
+        pull = times(misfit, self.change.conj()) - super().adjoint(times(x, self.change.mT))
+        coordinates = self.V.adjoint(pull)
+        step = step + self.V(coordinates / (self.s * self.s + ratio))
+        if self.s.shape[-1] == self.shape[-1]:
+            return step
+        return step + (pull - self.V(coordinates)) / ratio
+
+    def lmmse(self, r: Tensor, p: Tensor, ratio: Tensor) -> tuple[Estimate, Estimate]:
+        with torch.no_grad():
+            stable = super().lmmse(r, p, ratio)[1].step
+        x, z = Operator.lmmse(self, r, p, ratio)
+        return x, z._replace(step=stable.detach() + (z.step - z.step.detach()))

@@ -1,0 +1,134 @@
+"""Masks, Fourier samples and convolutions of flattened arrays."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import as_finite, as_mask, as_shape, real_dtype, require
+from ..parameters import pack, unpack
+from .svd import Factored
+from .transforms import Adjoint, Chain, Fourier, Hartley, Scatter, Transform
+
+
+def _kept(mask: Tensor) -> Scatter:
+    require(mask.any(), "The mask keeps no entry, so y says nothing about x.")
+    return Scatter(mask.flatten().nonzero()[:, 0], mask.numel())
+
+
+class Mask(Factored):
+    """y = x[mask]: the entries at which the mask, of any shape, is true."""
+
+    mask: Tensor
+
+    def __init__(self, mask: Any, *, dtype: torch.dtype | None = None) -> None:
+        mask = as_mask(mask)
+        kept = _kept(mask)
+        shape = len(kept.index), mask.numel()
+        super().__init__(Transform(), torch.ones(shape[0]), kept, shape, dtype, mask.device)
+        self.register_buffer("mask", mask.clone())
+
+
+class MaskedFourier(Factored):
+    """y = fftn(x, norm="ortho")[mask], for arrays of the mask's shape; frequency 0 comes first.
+
+    The dtype is complex unless given. With a real one x is real, and y lists the real and the
+    imaginary part of each sample in turn.
+    """
+
+    mask: Tensor
+
+    def __init__(self, mask: Any, *, dtype: torch.dtype | None = None) -> None:
+        mask, dtype = as_mask(mask), dtype or torch.get_default_dtype().to_complex()
+        kept, fourier = _kept(mask), Fourier(tuple(mask.shape))
+        samples = Chain(Adjoint(kept), fourier)
+        if dtype.is_complex:
+            U, s, V = Transform(), torch.ones(len(kept.index)), Chain(Adjoint(fourier), kept)
+        else:
+            # A real x has one value for each pair of opposite frequencies.
+            axes = tuple(range(mask.ndim))
+            squares = (mask.double() + mask.flip(axes).roll([1] * mask.ndim, axes)) / 2
+            s, V = squares[squares > 0].sqrt(), Chain(Hartley(fourier.shape), _kept(squares > 0))
+            U = Chain(_Interleaved(samples), V, _Diagonal(1 / s))
+        shape = len(kept.index) * (1 if dtype.is_complex else 2), mask.numel()
+        super().__init__(U, s, V, shape, dtype, mask.device)
+        self.register_buffer("mask", mask.clone())
+
+
+class CircularConvolution(Factored):
+    """Circular convolution of arrays of `signal_shape` with a kernel.
+
+    The kernel's centre is its entry at size // 2 along each axis, as in `scipy.ndimage.convolve`.
+    """
+
+    packed_kernel: Tensor
+
+    def __init__(
+        self, kernel: Any, signal_shape: Sequence[int] | int, *, dtype: torch.dtype | None = None
+    ) -> None:
+        kernel, shape = as_finite("kernel", kernel).detach(), as_shape("signal_shape", signal_shape)
+        if kernel.ndim != len(shape) or any(
+            k > n for k, n in zip(kernel.shape, shape, strict=True)
+        ):
+            raise ValueError(f"A kernel of shape {tuple(kernel.shape)} does not fit in {shape}.")
+        dtype = dtype or kernel.dtype
+        if kernel.is_complex() and not dtype.is_complex:
+            raise TypeError(f"The kernel is complex, so dtype must be complex too, not {dtype}.")
+        require((kernel != 0).any(), "The kernel is all zeros, so y says nothing about x.")
+        padded = kernel.new_zeros(shape, dtype=torch.complex128)
+        padded[tuple(slice(size) for size in kernel.shape)] = kernel
+        centred = padded.roll([-(size // 2) for size in kernel.shape], tuple(range(len(shape))))
+        response = torch.fft.fftn(centred).flatten()
+        s = response.abs() * (response.abs() > 1e-14 * response.abs().max())
+        phases = _Diagonal(torch.where(s > 0, response.sgn(), 1))
+        fourier, size = Fourier(shape), math.prod(shape)
+        V: Transform = Adjoint(fourier) if dtype.is_complex else Hartley(shape)
+        filtered = Chain(Adjoint(fourier), phases)
+        U = filtered if dtype.is_complex else Chain(_Real(Chain(filtered, fourier)), V)
+        super().__init__(U, s, V, (size, size), dtype, kernel.device)
+        self.signal_shape = shape
+        self.register_buffer("packed_kernel", pack(kernel).to(real_dtype(dtype), copy=True))
+
+    @property
+    def kernel(self) -> Tensor:
+        return unpack(self.packed_kernel)
+
+
+class _Diagonal(Transform):
+    packed: Tensor
+
+    def __init__(self, values: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("packed", pack(values))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * unpack(self.packed)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return z * unpack(self.packed).conj()
+
+
+class _Real(Transform):
+    """A map that takes real vectors to real ones, by way of complex ones."""
+
+    def __init__(self, inner: Transform) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.inner(x).real
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self.inner.adjoint(z).real
+
+
+class _Interleaved(_Real):
+    """A map from real to complex vectors, with the two parts of each result side by side."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return pack(self.inner(x)).flatten(-2)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return super().adjoint(torch.complex(z[..., ::2], z[..., 1::2]))

@@ -1,0 +1,116 @@
+"""Operators known only by their two products: conjugate gradients and a stochastic trace."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import as_shape, require, require_count
+from ..messages import Estimate
+from .base import Operator
+from .krylov import lanczos_quadrature, solve
+from .probing import require_adjoint
+from .transforms import Product, Products, Transform
+
+
+class Iterative(Operator):
+    squares: Tensor
+    counts: Tensor
+
+    def __init__(
+        self,
+        products: Transform,
+        shape: tuple[int, ...],
+        steps: int | None,
+        probes: int,
+        generator: torch.Generator | None,
+        dtype: torch.dtype | None,
+        device: torch.device | str | None,
+    ) -> None:
+        super().__init__(shape, dtype, device)
+        if len(shape) != 2:
+            raise ValueError(f"shape must be (M, N), but is {shape}.")
+        self.products, self.probes = products, require_count("probes", probes)
+        require_adjoint(
+            "the operator", self, shape[0], self.anchor.new_zeros(shape[1]).to(self.dtype)
+        )
+        where = self.device if generator is None else generator.device
+        signs = torch.randint(2, (probes, min(shape)), generator=generator, device=where)
+        squares, shares = lanczos_quadrature(
+            self._gram, (2 * signs - 1).to(self.device, self.dtype)
+        )
+        require(squares.isfinite(), "The operator's products are not finite.")
+        require(squares.max() > 0, "A is all zeros, so y says nothing about x.")
+        self.register_buffer("squares", squares)
+        self.register_buffer("counts", shares * min(shape))
+        if steps is None:
+            present = squares[shares > 1e-3 / (probes * min(shape))]
+            condition = math.sqrt(present.max() / present.min().clamp_min(1e-6 * present.max()))
+            steps = min(math.ceil(4 * condition), 200)  # The error then falls by about e⁻⁸.
+        self.steps = require_count("steps", steps)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.products(x)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self.products.adjoint(z)
+
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        return self.squares, self.counts
+
+    @property
+    def _wide(self) -> bool:
+        return self.shape[0] <= self.shape[1]
+
+    def _gram(self, v: Tensor) -> Tensor:
+        """The smaller of A Aᴴ and Aᴴ A."""
+        return self(self.adjoint(v)) if self._wide else self.adjoint(self(v))
+
+    def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
+        misfit = projected - self(r)
+        if self._wide:
+            return self.adjoint(solve(self._gram, misfit, ratio, self.steps))
+        return solve(self._gram, self.adjoint(misfit), ratio, self.steps)
+
+    def lmmse(self, r: Tensor, p: Tensor, ratio: Tensor) -> tuple[Estimate, Estimate]:
+        if not self._wide:
+            return super().lmmse(r, p, ratio)
+        dual = solve(self._gram, p - self(r), ratio, self.steps)
+        x, free_rows = self._estimates(r, self.adjoint(dual), ratio)
+        # Next to β₂ = 1, z - p would cancel; next to β₂ = 0, p + (z - p) would.
+        z = torch.where(x.complement > free_rows, p - ratio * dual, self(x.mean))
+        return x, Estimate(z, -ratio * dual, x.complement, free_rows)
+
+
+class MatrixFree(Iterative):
+    """An operator from two functions along the last axis: x -> A x, and z -> Aᴴ z.
+
+    Each LMMSE step is a fixed number of conjugate-gradient steps, so nothing waits on the device.
+    The trace comes from a spectrum estimated once, by Lanczos quadrature on random probes.
+
+    Args:
+        shape: (M, N).
+        steps: Conjugate-gradient steps; by default 4 times the condition number, 200 at most.
+    """
+
+    def __init__(
+        self,
+        forward: Product,
+        adjoint: Product,
+        shape: Sequence[int],
+        *,
+        steps: int | None = None,
+        probes: int = 32,
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        if not (callable(forward) and callable(adjoint)):
+            raise TypeError("MatrixFree takes two functions: the product and the adjoint product.")
+        products, sizes = Products(forward, adjoint), as_shape("shape", shape)
+        super().__init__(products, sizes, steps, probes, generator, dtype, device)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"forward": self.forward, "adjoint": self.adjoint, "shape": self.shape}

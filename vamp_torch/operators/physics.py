@@ -1,0 +1,91 @@
+"""deepinv's `DecomposablePhysics` as an operator. deepinv itself is never imported here."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import as_shape, require
+from ..parameters import pack, unpack
+from .base import Operator
+from .probing import chirp, require_adjoint
+
+
+class DeepinvPhysics(Operator):
+    """A deepinv `DecomposablePhysics`, for flattened images of shape (channels, height, width).
+
+    y is `physics(x).flatten(1)`. Noise and sensor models are left to the channel.
+    """
+
+    squares: Tensor
+    counts: Tensor
+
+    def __init__(self, physics: Any, signal_shape: Sequence[int]) -> None:
+        if not all(hasattr(physics, name) for name in ("A", "V", "V_adjoint", "mask")):
+            raise TypeError(
+                f"{type(physics).__name__} is no DecomposablePhysics, so its SVD is not known. "
+                "Wrap its A and A_adjoint in MatrixFree."
+            )
+        shape, mask = as_shape("signal_shape", signal_shape), torch.as_tensor(physics.mask)
+        dtype = mask.dtype if mask.is_floating_point() else torch.get_default_dtype()
+        image = torch.zeros(1, *shape, dtype=dtype, device=mask.device)
+        measured, coordinates = physics.A(image), physics.V_adjoint(image)
+        if len(measured) != 1:
+            raise ValueError("The physics holds a batch of masks or filters: give it one.")
+        super().__init__((measured.numel(), image.numel()), dtype, mask.device)
+        self.physics, self.signal_shape = physics, shape
+        self.measured_shape = tuple(measured.shape[1:])
+        squares = mask.abs().to(dtype).square().expand(coordinates.shape)
+        counts = torch.ones_like(squares)
+        if coordinates.shape[-2:] == (shape[-1] // 2 + 1, 2) and coordinates.ndim > image.ndim:
+            # In half a spectrum, the columns that are their own mirror images repeat themselves.
+            counts[..., 0, :] = 0.5
+            counts[..., -1, :] = 1.0 if shape[-1] % 2 else 0.5
+        if abs(float(counts.sum()) - min(self.shape)) > 0.25:
+            raise ValueError(
+                f"The mask of {type(physics).__name__} does not list {min(self.shape)} singular "
+                "values. Wrap its A and A_adjoint in MatrixFree."
+            )
+        self.register_buffer("squares", squares.flatten().clone())
+        self.register_buffer("counts", counts.flatten())
+        x = chirp(self.shape[1], image.flatten())
+        require_adjoint("the physics", self, self.shape[0], x)
+        gram = self.adjoint(self(x))
+        require(
+            (self._filter(x, self.squares) - gram).norm() <= 1e-3 * gram.norm(),
+            "The physics is not U diag(mask) Vᴴ. Wrap its A and A_adjoint in MatrixFree.",
+        )
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        # deepinv keeps complex buffers, which `.to(torch.float64)` would spoil.
+        def keeping_complex(tensor: Tensor) -> Tensor:
+            return unpack(fn(pack(tensor))) if tensor.is_complex() else fn(tensor)
+
+        return super()._apply(keeping_complex, recurse)
+
+    def _on_batch(self, function: Any, x: Tensor, shape: tuple[int, ...], size: int) -> Tensor:
+        if x.numel() == 0:
+            return x.new_zeros(*x.shape[:-1], size)
+        return function(x.reshape(-1, *shape)).reshape(*x.shape[:-1], size)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._on_batch(self.physics.A, x, self.signal_shape, self.shape[0])
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self._on_batch(self.physics.A_adjoint, z, self.measured_shape, self.shape[1])
+
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        return self.squares, self.counts
+
+    def _filter(self, x: Tensor, gains: Tensor) -> Tensor:
+        def apply(images: Tensor) -> Tensor:
+            coordinates = self.physics.V_adjoint(images)
+            return self.physics.V(coordinates * gains.reshape(-1, *coordinates.shape[1:]))
+
+        return self._on_batch(apply, x, self.signal_shape, math.prod(self.signal_shape))
+
+    def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
+        gains = (self.squares > 0) / (self.squares + ratio)
+        return self._filter(self.adjoint(projected - self(r)), gains)

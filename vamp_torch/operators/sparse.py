@@ -1,0 +1,110 @@
+"""Sparse matrices."""
+
+import warnings
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..checks import as_finite, as_tensor
+from ..parameters import pack, unpack
+from .matrix_free import Iterative
+from .transforms import Transform
+
+
+def is_sparse(matrix: Any) -> bool:
+    return (
+        matrix.layout != torch.strided if isinstance(matrix, Tensor) else hasattr(matrix, "tocoo")
+    )
+
+
+class _Rows(Transform):
+    """The product with one matrix, kept in plain buffers that copy, move and save like any."""
+
+    starts: Tensor
+    columns: Tensor
+    packed: Tensor
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            compressed = matrix.coalesce().to_sparse_csr()
+        self.shape = tuple(matrix.shape)
+        self.register_buffer("starts", compressed.crow_indices())
+        self.register_buffer("columns", compressed.col_indices())
+        self.register_buffer("packed", pack(compressed.values()).clone())
+
+    def matrix(self) -> Tensor:
+        parts = self.starts, self.columns, unpack(self.packed)
+        return torch.sparse_csr_tensor(*parts, self.shape, check_invariants=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        product = self.matrix() @ x.reshape(-1, self.shape[1]).T.resolve_conj()
+        return product.T.reshape(*x.shape[:-1], self.shape[0])
+
+
+class _SparseProducts(Transform):
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__()
+        self.rows = _Rows(matrix)
+        self.columns = _Rows(matrix.t().conj_physical())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.rows(x)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self.columns(z)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Stored indices go to kernels that trust them.
+        for name, part in self.named_children():
+            stored = [state.get(f"{prefix}{name}.{key}") for key in ("starts", "columns", "packed")]
+            if all(isinstance(tensor, Tensor) for tensor in stored):
+                starts, columns, packed = stored
+                values = unpack(packed)  # type: ignore[arg-type]
+                torch.sparse_csr_tensor(starts, columns, values, part.shape, check_invariants=True)  # type: ignore[arg-type]
+        super()._load_from_state_dict(state, prefix, *rest)
+
+
+class Sparse(Iterative):
+    """A torch or SciPy sparse matrix, solved as `MatrixFree` is. One is wrapped in this for you."""
+
+    products: _SparseProducts
+
+    def __init__(
+        self,
+        matrix: Any,
+        *,
+        steps: int | None = None,
+        probes: int = 32,
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        if not is_sparse(matrix):
+            raise TypeError("Sparse takes a torch or SciPy sparse matrix; use Dense for this one.")
+        if isinstance(matrix, Tensor):
+            entries = matrix.detach().to_sparse_coo().coalesce()
+            indices, values = entries.indices(), entries.values()
+        else:
+            entries = matrix.tocoo()
+            indices = torch.stack([as_tensor("A", axis) for axis in (entries.row, entries.col)])
+            values = entries.data
+        values, shape = as_finite("A", values), tuple(map(int, matrix.shape))
+        if dtype is not None and values.is_complex() and not dtype.is_complex:
+            raise TypeError(f"A is complex, so dtype must be complex too, not {dtype}.")
+        values = values.to(dtype or values.dtype)
+        products = _SparseProducts(
+            torch.sparse_coo_tensor(indices, values, shape, check_invariants=True)
+        )
+        super().__init__(products, shape, steps, probes, generator, values.dtype, values.device)
+
+    def arguments(self) -> dict[str, Any]:
+        entries = self.products.rows.matrix().to_sparse_coo().coalesce()
+        stored = {"indices": entries.indices(), "values": entries.values(), "shape": self.shape}
+        return {**stored, "steps": self.steps, "probes": self.probes}
+
+    @classmethod
+    def rebuild(cls, **arguments: Any) -> Self:
+        parts = (arguments.pop(name) for name in ("indices", "values", "shape"))
+        return cls(torch.sparse_coo_tensor(*parts, check_invariants=True), **arguments)

@@ -1,0 +1,134 @@
+"""Operators whose SVD is known."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..checks import as_finite, as_shape, complex_dtype, real_dtype, require
+from ..messages import Estimate
+from ..parameters import unpack
+from .base import Operator
+from .probing import require_isometry
+from .transforms import Matrix, Products, Transform
+
+
+class Factored(Operator):
+    """A = U diag(s) Vᴴ, where U and V have orthonormal columns. The LMMSE step is then exact."""
+
+    s: Tensor
+
+    def __init__(
+        self,
+        U: Transform,
+        s: Tensor,
+        V: Transform,
+        shape: tuple[int, ...],
+        dtype: torch.dtype | None,
+        device: torch.device | str | None = None,
+    ) -> None:
+        super().__init__(shape, dtype, device)
+        self.U, self.V = U, V
+        self.register_buffer("s", s.detach().contiguous())
+        self.to(self.device, self.anchor.dtype)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.U(self.s * self.V.adjoint(x))
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self.V(self.s * self.U.adjoint(z))
+
+    def spectrum(self) -> tuple[Tensor, None]:
+        return self.s * self.s, None
+
+    def project(self, p: Tensor) -> Tensor:
+        return self.U.adjoint(p)
+
+    def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
+        s = self.s
+        return self.V(s / (s * s + ratio) * (projected - s * self.V.adjoint(r)))
+
+    def lmmse(self, r: Tensor, p: Tensor, ratio: Tensor) -> tuple[Estimate, Estimate]:
+        s, U, V = self.s, self.U, self.V
+        squares = s * s
+        fitted, free_columns, free_rows = self.traces(squares, None, ratio)
+        predicted = s * V.adjoint(r)
+        residual = (U.adjoint(p) - predicted) / (squares + ratio)
+        x_step = V.forward(s * residual)  # What lies in the null space passes through unchanged.
+        z_coordinates = torch.addcmul(predicted, squares, residual)
+        if s.shape[-1] < self.shape[-2]:
+            z = U.forward(z_coordinates)
+            z_step = z - p
+        else:
+            # With U square, β₂ can lie next to 1, where z - p would cancel.
+            near_p = fitted > free_rows
+            product = U.forward(torch.where(near_p, -ratio * residual, z_coordinates))
+            z = torch.addcmul(product, near_p.to(ratio.dtype), p)
+            z_step = torch.addcmul(product, (~near_p).to(ratio.dtype), p, value=-1)
+        x = Estimate(r + x_step, x_step, free_columns, fitted)
+        return x, Estimate(z, z_step, fitted, free_rows)
+
+
+class SVDOperator(Factored):
+    """A = U diag(s) Vᴴ from your own factors.
+
+    Args:
+        U, V: Each a tensor with orthonormal columns, (M, R) and (N, R), with or without a batch
+            axis; or a pair of functions (product, adjoint product) that act along the last axis;
+            or None for the identity. Note that `torch.linalg.svd` returns Vᴴ, not V.
+        s: The R singular values.
+        shape: (M, N), needed only if a factor is a pair of functions.
+        dtype: That of the factors, unless given.
+    """
+
+    def __init__(
+        self,
+        U: Any,
+        s: Any,
+        V: Any,
+        shape: Sequence[int] | None = None,
+        *,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        s = as_finite("s", s)
+        if s.ndim not in (1, 2) or s.is_complex() or s.numel() == 0:
+            raise ValueError(f"s must be a real vector or a batch of them, not {tuple(s.shape)}.")
+        require(s >= 0, "The singular values s must not be negative.")
+        require(s.amax(-1) > 0, "A is all zeros, so y says nothing about x.")
+        given = (None, None) if shape is None else as_shape("shape", shape)[-2:]
+        (left, rows), (right, columns) = _factor("U", U, s, given[0]), _factor("V", V, s, given[1])
+        if dtype is None:
+            matrices = [unpack(f.packed) for f in (left, right) if isinstance(f, Matrix)]
+            dtype = real_dtype(matrices[0].dtype) if matrices else s.dtype
+            dtype = complex_dtype(dtype) if any(m.is_complex() for m in matrices) else dtype
+        super().__init__(left, s, right, (*s.shape[:-1], rows, columns), dtype, s.device)
+        for name, factor, size in (("U", left, rows), ("V", right, columns)):
+            require_isometry(name, factor, size, self.s.to(dtype))
+
+    def arguments(self) -> dict[str, Any]:
+        def given(factor: Transform) -> Any:
+            if isinstance(factor, Products):
+                return factor.apply_forward, factor.apply_adjoint
+            return unpack(factor.packed) if isinstance(factor, Matrix) else None
+
+        factors = {"U": given(self.U), "s": self.s, "V": given(self.V)}
+        return {**factors, "shape": self.shape, "dtype": self.dtype}
+
+
+def _factor(name: str, factor: Any, s: Tensor, size: int | None) -> tuple[Transform, int]:
+    if factor is None:
+        return Transform(), s.shape[-1]
+    if isinstance(factor, tuple | list) and len(factor) == 2 and all(map(callable, factor)):
+        if size is None:
+            raise ValueError(f"{name} is a pair of functions, so give shape=(M, N) as well.")
+        return Products(*factor), size
+    if callable(factor):
+        raise TypeError(f"Give {name} as a pair of functions: (product, adjoint product).")
+    matrix = as_finite(name, factor)
+    if matrix.ndim != s.ndim + 1 or (*matrix.shape[:-2], matrix.shape[-1]) != s.shape:
+        raise ValueError(
+            f"{name} has shape {tuple(matrix.shape)}, but needs one column for each of the "
+            f"singular values, of shape {tuple(s.shape)}. Is it transposed?"
+        )
+    return Matrix(matrix), matrix.shape[-2]

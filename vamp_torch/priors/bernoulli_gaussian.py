@@ -1,0 +1,62 @@
+"""The spike-and-slab prior of the paper."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..parameters import POSITIVE, PROBABILITY, REAL, natural
+from ..special import abs2, log_normal
+from .base import Prior, draw_options
+
+
+class BernoulliGaussian(Prior):
+    """x is N(mean, var) with probability `rate`, and 0 otherwise; circular for complex signals."""
+
+    rate = natural("rate", PROBABILITY)
+    mean = natural("mean", REAL)
+    var = natural("var", POSITIVE)
+
+    def __init__(
+        self, rate: float | Tensor, mean: float | Tensor = 0.0, var: float | Tensor = 1.0
+    ) -> None:
+        super().__init__()
+        self.rate, self.mean, self.var = rate, mean, var
+
+    def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        return mix_with_zero(*self.slab(r, precision))
+
+    def slab(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The log-odds that an entry is non-zero, and its mean and variance if it is."""
+        mean, var = self.mean, self.var
+        snr = precision * var
+        shrink = (snr + 1).reciprocal()
+        pull = mean * shrink
+        slab_mean = torch.addcmul(pull, r, snr * shrink)
+        if r.is_complex():
+            half, fit = 1.0, (r.conj() * slab_mean).real + pull * (r.real - mean)
+        else:
+            half, fit = 0.5, torch.addcmul(r * slab_mean, pull, r - mean)
+        offset = torch.add(self.rate.logit(), shrink.log(), alpha=half)
+        return torch.addcmul(offset, precision, fit, value=half), slab_mean, var * shrink
+
+    def log_partition(self, r: Tensor, precision: Tensor) -> Tensor:
+        spike = torch.log1p(-self.rate) + log_normal(r, 1 / precision)
+        slab = self.rate.log() + log_normal(r - self.mean, self.var + 1 / precision)
+        return torch.logaddexp(spike, slab)
+
+    def sample(
+        self,
+        shape: Sequence[int],
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        noise = torch.randn(shape, **draw_options(self.var, generator, dtype))
+        active = torch.rand(shape, **draw_options(self.var, generator, None)) < self.rate
+        return (active * (self.mean + self.var.sqrt() * noise)).detach().to(noise.dtype)
+
+
+def mix_with_zero(log_odds: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The moments of a variable that has the given ones at these odds, and is otherwise 0."""
+    active, inactive = log_odds.sigmoid(), (-log_odds).sigmoid()
+    return active * mean, active * torch.addcmul(variance, inactive, abs2(mean))

@@ -1,0 +1,44 @@
+"""The Gaussian prior."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..messages import Estimate
+from ..parameters import POSITIVE, REAL, natural
+from ..special import log_normal
+from .base import Prior, draw_options
+
+
+class Gaussian(Prior):
+    """x ~ N(mean, var), circular for complex signals. Its MAP penalty is (x - mean)² / (2 var)."""
+
+    mean = natural("mean", REAL)
+    var = natural("var", POSITIVE)
+
+    def __init__(self, mean: float | Tensor = 0.0, var: float | Tensor = 1.0) -> None:
+        super().__init__()
+        self.mean, self.var = mean, var
+
+    def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        variance = self.var / (1 + precision * self.var)
+        return variance * (precision * r + self.mean / self.var), variance.expand(r.shape)
+
+    def estimate(self, r: Tensor, precision: Tensor) -> Estimate:
+        mean, variance = self(r, precision)
+        shrink = variance / self.var
+        alpha = precision * variance.mean(-1, keepdim=True)
+        return Estimate(mean, shrink * (self.mean - r), alpha, shrink.mean(-1, keepdim=True))
+
+    def log_partition(self, r: Tensor, precision: Tensor) -> Tensor:
+        return log_normal(r - self.mean, self.var + 1 / precision)
+
+    def sample(
+        self,
+        shape: Sequence[int],
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        noise = torch.randn(shape, **draw_options(self.var, generator, dtype))
+        return (self.mean + self.var.sqrt() * noise).detach().to(noise.dtype)

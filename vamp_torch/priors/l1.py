@@ -1,0 +1,31 @@
+"""The soft threshold."""
+
+import torch
+from torch import Tensor
+
+from ..parameters import POSITIVE, natural
+from .base import Prior
+
+
+class L1(Prior):
+    """MAP under the penalty weight · ‖x‖₁, real or complex."""
+
+    weight = natural("weight", POSITIVE)
+
+    def __init__(self, weight: float | Tensor) -> None:
+        super().__init__()
+        self.weight = weight
+
+    def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        threshold = self.weight / (2 * precision if r.is_complex() else precision)
+        active = r.abs() > threshold
+        if not r.is_complex():
+            return (r - threshold * r.sign()) * active, active / precision
+        cut = threshold / torch.maximum(r.abs(), threshold)
+        # The derivative is 1 along the radius and 1 - cut across it.
+        return r * (1 - cut), active * (1 - cut / 2) / precision
+
+    def moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Those of the density exp(-weight · |x|)."""
+        variance = (6.0 if like.is_complex() else 2.0) / self.weight.square()
+        return torch.zeros_like(like), variance.expand(like.shape)

@@ -1,0 +1,122 @@
+"""Mixtures: of Gaussians, and of points."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..checks import as_finite
+from ..parameters import POSITIVE, REAL, SIMPLEX, natural, pack, unpack
+from ..special import abs2, log_normal
+from .base import Prior, draw_options
+
+
+class GaussianMixture(Prior):
+    """x ~ Σₖ weights[k] N(means[k], vars[k]), circular for complex signals."""
+
+    has_components = True
+    weights = natural("weights", SIMPLEX)
+    means = natural("means", REAL)
+    vars = natural("vars", POSITIVE)
+
+    def __init__(
+        self,
+        weights: Sequence[float] | Tensor,
+        means: Sequence[float] | Tensor,
+        vars: Sequence[float] | Tensor,
+    ) -> None:
+        super().__init__()
+        self.weights, self.means, self.vars = weights, means, vars
+        _require_lists(weights=self.weights, means=self.means, vars=self.vars)
+
+    def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        shares = self._log_joint(r, precision).softmax(-1)
+        r, precision = r.unsqueeze(-1), precision.unsqueeze(-1)
+        means, spreads = self.means.to(precision), self.vars.to(precision)
+        variances = spreads / (1 + precision * spreads)
+        return _mix(shares, variances * (precision * r + means / spreads), variances)
+
+    def _log_joint(self, r: Tensor, precision: Tensor) -> Tensor:
+        spreads = self.vars.to(precision) + 1 / precision.unsqueeze(-1)
+        offsets = r.unsqueeze(-1) - self.means.to(precision)
+        return self.weights.to(precision).log() + log_normal(offsets, spreads)
+
+    def log_partition(self, r: Tensor, precision: Tensor) -> Tensor:
+        return self._log_joint(r, precision).logsumexp(-1)
+
+    def sample(
+        self,
+        shape: Sequence[int],
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        noise = torch.randn(shape, **draw_options(self.vars, generator, dtype))
+        chosen = _choose(self.weights, shape, generator)
+        return (self.means[chosen] + self.vars[chosen].sqrt() * noise).detach().to(noise.dtype)
+
+
+class Discrete(Prior):
+    """x takes one of `values`, real or complex; `probs` is uniform unless given, and learnable."""
+
+    has_components = True
+    probs = natural("probs", SIMPLEX)
+    packed_values: Tensor
+
+    def __init__(
+        self, values: Sequence[complex] | Tensor, probs: Sequence[float] | Tensor | None = None
+    ) -> None:
+        super().__init__()
+        points = as_finite("Discrete: values", values).detach()
+        if points.numel() < 2:
+            raise ValueError("Discrete needs at least two values.")
+        self.register_buffer("packed_values", pack(points).double().clone())
+        self.probs = [1 / points.numel()] * points.numel() if probs is None else probs
+        _require_lists(values=points, probs=self.probs)
+
+    @property
+    def values(self) -> Tensor:
+        return unpack(self.packed_values)
+
+    def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        values = self._values_like(r)
+        # |r|² is common to all points, and would swamp their differences far from them.
+        fit = 2 * (r.unsqueeze(-1).conj() * values).real - abs2(values)
+        scale = precision.unsqueeze(-1) * (1.0 if r.is_complex() else 0.5)
+        return _mix((self.probs.to(precision).log() + scale * fit).softmax(-1), values, 0.0)
+
+    def _values_like(self, r: Tensor) -> Tensor:
+        if self.values.is_complex() and not r.is_complex():
+            raise TypeError("Discrete has complex values: give a complex operator or dtype.")
+        return self.values.to(r.dtype)
+
+    def log_partition(self, r: Tensor, precision: Tensor) -> Tensor:
+        fit = log_normal(r.unsqueeze(-1) - self._values_like(r), 1 / precision.unsqueeze(-1))
+        return (self.probs.to(precision).log() + fit).logsumexp(-1)
+
+    def sample(
+        self,
+        shape: Sequence[int],
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> Tensor:
+        if dtype is None:
+            dtype = torch.get_default_dtype()
+            dtype = dtype.to_complex() if self.values.is_complex() else dtype
+        values = self._values_like(torch.empty(0, dtype=dtype))
+        return values[_choose(self.probs, shape, generator)]
+
+
+def _mix(shares: Tensor, means: Tensor, variances: Tensor | float) -> tuple[Tensor, Tensor]:
+    mean = (shares * means).sum(-1)
+    return mean, (shares * (variances + abs2(means - mean.unsqueeze(-1)))).sum(-1)
+
+
+def _choose(probs: Tensor, shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
+    uniform = torch.rand(shape, **draw_options(probs, generator, probs.dtype))
+    return torch.bucketize(uniform, probs.detach().cumsum(0)[:-1])
+
+
+def _require_lists(**lists: Tensor) -> None:
+    shapes = {name: tuple(value.shape) for name, value in lists.items()}
+    if len(set(shapes.values())) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+        raise ValueError(f"{', '.join(lists)} must be flat lists of one length, but got {shapes}.")

@@ -1,0 +1,89 @@
+"""Any neural denoiser as a prior."""
+
+import inspect
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import as_shape, require_count, require_real
+from .base import Prior
+
+
+class PlugIn(Prior):
+    """Wraps `denoiser(x, sigma)` or `denoiser(x)`, and estimates its divergence by random probes.
+
+    The denoiser gets x of shape (batch, *shape) and the noise's standard deviation, of shape
+    (batch,), as deepinv's denoisers do. Each probe is one finite difference, so it costs one more
+    call and needs no autograd. Probes are fresh in training mode and fixed in eval mode.
+
+    Args:
+        shape: The shape of one signal, such as (channels, height, width).
+        mean, var: The rough moments of an entry. They answer for the denoiser while the noise is
+            over 100 times the signal, as at the start, where no denoiser has been trained.
+    """
+
+    fixed_probes: Tensor
+
+    def __init__(
+        self,
+        denoiser: nn.Module,
+        shape: Sequence[int],
+        *,
+        probes: int = 1,
+        mean: float = 0.0,
+        var: float = 1.0,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(denoiser, nn.Module):
+            raise TypeError(f"denoiser must be an nn.Module, but is a {type(denoiser).__name__}.")
+        if not (math.isfinite(mean) and 0 < var < math.inf):
+            raise ValueError(f"mean must be finite and var positive, but they are {mean}, {var}.")
+        self.denoiser, self.shape = denoiser, as_shape("shape", shape)
+        self.probes, self.mean, self.var = require_count("probes", probes), float(mean), float(var)
+        parameters = list(inspect.signature(denoiser.forward).parameters.values())[1:2]
+        self.takes_sigma = any(
+            p.name == "sigma" or (p.default is p.empty and p.kind is not p.VAR_KEYWORD)
+            for p in parameters
+        )
+        signs = torch.randint(2, (probes, math.prod(self.shape)), generator=generator)
+        self.register_buffer("fixed_probes", 2.0 * signs - 1)
+
+    def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        require_real("PlugIn", r)
+        vague = precision * self.var < 1e-4
+        linear_variance = self.var / (1 + precision * self.var)
+        linear_mean = self.mean + linear_variance * precision * (r - self.mean)
+        sigma = torch.where(vague, self.var**0.5, precision.rsqrt())
+        r = torch.where(vague, self.mean, r)
+
+        probes = self.fixed_probes.to(r).reshape(self.probes, *[1] * (r.ndim - 1), -1)
+        if self.training:
+            probes = 2 * torch.randint(2, (self.probes, *r.shape), device=r.device).to(r) - 1
+        # A twentieth of the noise, but well above the rounding of r.
+        rounding = torch.finfo(r.dtype).eps * r.abs().amax(-1, keepdim=True)
+        step = torch.maximum(0.05 * sigma, 300 * rounding)
+        outputs = self._denoise(torch.cat([r[None], r + step * probes]), sigma)
+        divergence = (probes * (outputs[1:] - outputs[0])).mean(0).mean(-1, keepdim=True) / step
+        variance = torch.where(vague, linear_variance, divergence.abs() / precision)
+        return torch.where(vague, linear_mean, outputs[0]), variance.expand(r.shape)
+
+    def _denoise(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        batch = noisy.reshape(-1, *self.shape)
+        sigmas = sigma.expand(*noisy.shape[:-1], 1).reshape(-1)
+        clean = self.denoiser(batch, sigmas) if self.takes_sigma else self.denoiser(batch)
+        if clean.shape != batch.shape:
+            raise ValueError(
+                f"The denoiser must keep its input's shape {tuple(batch.shape)}, but returned "
+                f"{tuple(clean.shape)}."
+            )
+        return clean.reshape(noisy.shape)
+
+    def moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.full_like(like, self.mean), torch.full_like(like, self.var)
+
+    def check_size(self, size: int) -> None:
+        if math.prod(self.shape) != size:
+            raise ValueError(f"PlugIn: shape {self.shape} does not hold N = {size} entries.")

@@ -1,0 +1,211 @@
+"""Special functions whose values and gradients both hold in the far tails, in float32 too.
+
+torch's own `ndtr`, `log_ndtr`, `erfcx` and `i1e / i0e` have wrong or NaN gradients there, and
+`erfcx` neither vectorises nor exports to ONNX.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+class _Polynomial:
+    """Horner's rule, highest power first."""
+
+    def __init__(self, coefficients: Sequence[float]) -> None:
+        self.coefficients = tuple(coefficients)
+        self.tensors = {
+            dtype: torch.tensor(self.coefficients, dtype=dtype, device="cpu").unbind()
+            for dtype in (torch.float32, torch.float64)
+        }
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not torch.compiler.is_compiling() and type(x) is Tensor and x.is_cpu:
+            # One fused call a term: at small sizes the calls cost more than the arithmetic.
+            total, *rest = self.tensors[x.dtype]
+            for term in rest:
+                total = torch.addcmul(term, total, x)
+            return total
+        total = self.coefficients[0] * x
+        for coefficient in self.coefficients[1:-1]:
+            total = (total + coefficient) * x
+        return total + self.coefficients[-1]
+
+
+# From scripts/fit_normal_tail.py; the relative errors are 7e-7 and 2e-14.
+# fmt: off
+_REMAINDER_SINGLE = _Polynomial((
+    0.006016816613296332, -0.006041309129004433, -0.02960455725175247, 0.03494964469467889,
+    0.0789723910518962, -0.12724178336574715, -0.1580976544212551, 0.4452727587039559,
+    0.1494731660279859, -1.8535691085367891, 3.459869934984946,
+))
+_REMAINDER_DOUBLE = _Polynomial((
+    -1.3520532247269193e-06, -3.370498545806792e-06, 1.195865846705303e-05,
+    3.068949432880963e-05, -5.29893134358705e-05, -0.00014210940058380486, 0.0001635283932208365,
+    0.0004661869320482156, -0.0004157265612505017, -0.0012724400914746255, 0.0009744287473284118,
+    0.0031652195209747117, -0.0022756427331393036, -0.007503531043123571, 0.005568947485594625,
+    0.017241534386274283, -0.014672816536026641, -0.03849620549031536, 0.04192779312996015,
+    0.08245713458234898, -0.13000728110169513, -0.15868676372194826, 0.4457430557372073,
+    0.1495019949760058, -1.8535921784840184, 3.459869934984984,
+))
+# fmt: on
+
+
+def abs2(x: Tensor) -> Tensor:
+    """|x|², with a gradient at zero."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x * x
+
+
+def log_normal(x: Tensor, var: Tensor) -> Tensor:
+    """The log-density of N(0, var) at x; circular if x is complex."""
+    half = 1.0 if x.is_complex() else 0.5
+    return -half * (abs2(x) / var + torch.log(var * (math.pi / half)))
+
+
+class NormalTail:
+    """A standard normal u, given that u > -c.
+
+    With t = |c| everything follows from one smooth function k, through
+    φ(t) / Φ(-t) = t + g and g = 1 / (t + k). The two signs of c are blended by multiplying with
+    0 or 1, and both sides are finite everywhere, so neither leaks NaN into a gradient.
+    """
+
+    def __init__(self, c: Tensor) -> None:
+        double = c.dtype == torch.float64
+        self.c = c
+        self._right = c.detach().sign().relu()
+        self._left = 1 - self._right
+        self._sign = self._right - self._left
+        self._t = t = c * self._sign
+        shifted = t + 4
+        remainder = _REMAINDER_DOUBLE if double else _REMAINDER_SINGLE
+        self._k = remainder((t - 4) / shifted) / shifted
+        self._g = (t + self._k).reciprocal()
+        self._hazard = t + self._g
+        # The cap keeps φ positive and clear of subnormal numbers, which are slow.
+        capped = t.clamp_max(26.0 if double else 11.0)
+        self._density = torch.exp(capped * capped * -0.5 - LOG_SQRT_2PI)
+        self._beyond = self._density / self._hazard  # Φ(-t)
+
+    def mass(self) -> Tensor:
+        """Φ(c). Below 1e-27 (1e-148 in float64) it levels off; `log_mass` does not."""
+        return torch.addcmul(self._right, self._sign, self._beyond, value=-1)
+
+    def log_mass(self) -> Tensor:
+        """log Φ(c)."""
+        left = self._t * self._t * -0.5 - LOG_SQRT_2PI - self._hazard.log()
+        return self._left * left + self._right * torch.log1p(-self._beyond)
+
+    def log_mills(self) -> Tensor:
+        """log(Φ(c) / φ(c))."""
+        right = self._t * self._t * 0.5 + LOG_SQRT_2PI + torch.log1p(-self._beyond)
+        return self._right * right - self._left * self._hazard.log()
+
+    def padded_mean(self, padding: Tensor) -> Tensor:
+        """φ(c) / (Φ(c) + padding), for a padding above 1e-20."""
+        return self._density / (self.mass() + padding)
+
+    def mean(self) -> Tensor:
+        """E[u] = φ(c) / Φ(c)."""
+        right = self._density / (1 - self._beyond)
+        return torch.addcmul(self._left * self._hazard, self._right, right)
+
+    def excess(self, mean: Tensor) -> Tensor:
+        """E[u] + c, the mean distance from the boundary."""
+        return torch.addcmul(self._left * self._g, self._right, mean + self.c)
+
+    def variance(self, mean: Tensor) -> Tensor:
+        """Var[u] = 1 - E[u] (E[u] + c)."""
+        left = self._g * (self._k - self._g)
+        return self._left * left + self._right * (1 - mean * self.excess(mean))
+
+
+def gauss_legendre(order: int) -> tuple[list[float], list[float]]:
+    """Nodes on [0, 1] and their weights, as eigenpairs of the Jacobi matrix."""
+    k = torch.arange(1, order, dtype=torch.float64, device="cpu")
+    nodes, vectors = torch.linalg.eigh(torch.diag(k / (4 * k * k - 1).sqrt(), -1))
+    return ((nodes + 1) / 2).tolist(), vectors[0].square().tolist()
+
+
+_NODES = {torch.float32: gauss_legendre(6), torch.float64: gauss_legendre(10)}
+
+
+def normal_interval(low: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A standard normal on [low, low + width], where low + width / 2 ≥ 0; width may be inf.
+
+    Returns the mean, the variance, one minus the variance, and the log of the mass.
+    """
+    bounded = width.isfinite()
+    width = torch.where(bounded, width, 1.0)
+    # Across a narrow interval the two tails nearly cancel, and a few nodes are exact.
+    narrow = bounded & (width * (low + width) < 2)
+
+    start, span = torch.where(narrow, low, 0.0), torch.where(narrow, width, 1.0)
+    mass = first = second = torch.zeros_like(start)
+    for node, weight in zip(*_NODES[low.dtype], strict=True):
+        density = weight * torch.exp(-node * span * (start + 0.5 * node * span))
+        mass, first = mass + density, first + density * (node - 0.5)
+        second = second + density * (node - 0.5) ** 2
+    narrow_mean = start + span * (0.5 + first / mass)
+    narrow_variance = span * span * (second / mass - (first / mass).square())
+    narrow_log_mass = torch.log(mass * span) - 0.5 * start * start - LOG_SQRT_2PI
+
+    # Otherwise: the tail beyond the lower end, less the share of it beyond the upper end.
+    start, span = torch.where(narrow, 0.0, low), torch.where(narrow, 2.0, width)
+    near, far = NormalTail(-start), NormalTail(-start - span)
+    near_mean, far_mean = near.mean(), far.mean()
+    near_excess, far_excess = near.excess(near_mean), far.excess(far_mean)
+    log_share = torch.where(
+        start > 0,
+        far.log_mills() - near.log_mills() - span * (start + 0.5 * span),
+        far.log_mass() - near.log_mass(),
+    )
+    share = torch.where(bounded, log_share, -math.inf).exp()
+    odds = share / (1 - share)
+    gap = span + far_excess - near_excess
+    spread = odds * gap * gap / (1 - share)
+    variance = (near.variance(near_mean) - share * far.variance(far_mean)) / (1 - share) - spread
+    shrink = (near_mean * near_excess - share * far_mean * far_excess) / (1 - share) + spread
+    return (
+        torch.where(narrow, narrow_mean, near_mean - odds * gap),
+        torch.where(narrow, narrow_variance, variance),
+        torch.where(narrow, 1 - narrow_variance, shrink),
+        torch.where(narrow, narrow_log_mass, near.log_mass() + torch.log1p(-share)),
+    )
+
+
+def _bessel_series(terms: int) -> _Polynomial:
+    """x (1 - I₁/I₀) in powers of 1/x, from the ratio's equation R' = 1 - R/x - R²."""
+    series = [0.5]
+    for n in range(1, terms):
+        products = sum(series[j] * series[n - 1 - j] for j in range(n))
+        series.append(((n - 1) * series[n - 1] + products) / 2)
+    return _Polynomial(series[::-1])
+
+
+_BESSEL_SERIES = _bessel_series(16)
+
+
+def bessel_ratio(x_squared: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """R(x) / x, 1 - R(x)² and log I₀(x) - x, where R = I₁ / I₀.
+
+    The argument is x², in which the first two are smooth at zero.
+    """
+    switch = 25.0 if x_squared.dtype == torch.float64 else 10.0
+    small, large = x_squared < 1e-3, x_squared > switch**2
+    x = torch.where(small | large, 1.0, x_squared).sqrt()
+    middle = torch.special.i1e(x) / (torch.special.i0e(x) * x)
+    s = torch.where(small, x_squared, 0.0)
+    near_zero = 0.5 + s * (-1 / 16 + s * (1 / 96 - s * 11 / 6144))
+    inverse = torch.where(large, x_squared, switch**2).rsqrt()
+    deficit = inverse * _BESSEL_SERIES(inverse)
+    inner = torch.where(small, near_zero, middle)
+    return (
+        torch.where(large, (1 - deficit) * inverse, inner),
+        torch.where(large, deficit * (2 - deficit), 1 - inner * inner * x_squared),
+        torch.special.i0e(x_squared.clamp_min(1e-30).sqrt()).log(),
+    )
