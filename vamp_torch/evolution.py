@@ -10,7 +10,7 @@ from torch import Tensor
 from .channels.base import Channel
 from .checks import as_finite, as_shape, require_choice, require_count
 from .layer import require_model
-from .messages import bounded, extrinsic
+from .messages import Estimate, bounded
 from .operators.base import Operator
 from .operators.convert import as_operator
 from .priors.base import Prior
@@ -60,11 +60,9 @@ def state_evolution(
     z_energy, mask = energy * spectrum.row_energy(), channel.observed()
     seed = int(torch.randint(2**62, (), generator=generator))
 
-    def outgoing(estimate: Any, precision: Tensor) -> Tensor:
-        pooled = estimate._replace(
-            alpha=estimate.alpha.mean(), complement=estimate.complement.mean()
-        )
-        return extrinsic(pooled, precision)[1]
+    def outgoing(estimate: Estimate, precision: Tensor) -> Tensor:
+        odds = bounded(estimate.odds)
+        return bounded(precision * (odds / (1 + odds)).mean() / (1 / (1 + odds)).mean())
 
     gamma, tau = 1e-12 / energy.reshape(1), 1 / (variance.mean() * spectrum.row_energy())
     # The paper's first iteration does no more than reach the prior's start.
@@ -74,10 +72,8 @@ def state_evolution(
         p = z_known * (z_energy - 1 / tau).clamp_min(0).sqrt()
         y = channel.sample(p + z_unknown * tau.rsqrt(), torch.Generator().manual_seed(seed))
         tau2 = outgoing(channel.estimate(p, tau, channel.prepare(y.to(p.dtype), mask), mask), tau)
-        fitted, free_columns, free_rows = spectrum.traces(
-            *spectrum.spectrum(), bounded(gamma2 / tau2)
-        )
-        gamma, tau = bounded(gamma2 * fitted / free_columns), bounded(tau2 * free_rows / fitted)
+        x_odds, z_odds = spectrum.odds(*spectrum.spectrum(), gamma2 / tau2)
+        gamma, tau = bounded(gamma2 * x_odds), bounded(tau2 * z_odds)
         errors.append(prior(x + x_noise * gamma.rsqrt(), gamma)[1].mean())
     return torch.stack(errors) / energy
 

@@ -3,12 +3,12 @@
 import contextlib
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from .adaptive import AdaptiveDamping
+from .adaptive import adaptive_stepper
 from .channels.base import unobserved_unchanged
 from .checks import holds
 from .inputs import require_finite_result
@@ -52,13 +52,16 @@ class Run:
             return self._loop(count, tol, trace, adaptive)
 
     def _layer(self, index: int) -> GLMVAMPLayer:
-        if self.tuner is not None:
-            return self.tuner.layer
-        return cast(GLMVAMPLayer, self.net.layers[min(index, self.net.iterations - 1)])
+        return self.net._layer(index) if self.tuner is None else self.tuner.layer
+
+    def _step(self, index: int, messages: Messages) -> Messages:
+        if self.tuner is None:
+            return self.net._run_layer(index, messages, self.data, self.operator)
+        return self.tuner.layer(messages, self.data, self.operator)
 
     def _loop(self, count: int, tol: float | None, trace: bool, adaptive: bool) -> Posterior:
         messages, history = self.start, []
-        adapter = AdaptiveDamping(messages) if adaptive else None
+        adapter = adaptive_stepper(self._layer(0), messages) if adaptive else None
         running = torch.ones_like(messages.gamma, dtype=torch.bool)
         change = torch.full_like(messages.gamma, torch.inf)
         iterations = torch.zeros_like(running, dtype=torch.long)
@@ -71,7 +74,7 @@ class Run:
             if adapter is not None:
                 fresh, moved = adapter.step(layer, messages, self.data, self.operator)
             else:
-                fresh = self.net._run_layer(layer, messages, self.data, self.operator)
+                fresh = self._step(index, messages)
                 moved = relative_change(fresh, messages) / layer.damping.detach()
             if self.tuner is not None:
                 moved = torch.maximum(moved, self.tuner.change)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .channels.awgn import AWGN
 from .channels.base import Channel
-from .messages import Messages, blend, bounded, extrinsic
+from .messages import Messages, blend, extrinsic, precision_ratio
 from .operators.base import Operator
 from .priors.base import Prior
 
@@ -81,7 +81,9 @@ class GLMVAMPLayer(nn.Module):
 
     def couple(self, messages: Messages, operator: Operator) -> Messages:
         r2, gamma2, p2, tau2 = messages
-        x2, z2 = operator.lmmse(r2, p2, bounded(gamma2 / tau2))  # lines 12 and 16
+        x2, z2 = operator.lmmse(
+            r2, p2, precision_ratio(gamma2, tau2.reciprocal())
+        )  # lines 12 and 16
         r1, gamma1 = extrinsic(x2, gamma2)  # lines 13 and 14
         p1, tau1 = extrinsic(z2, tau2)  # lines 17 and 18
         return Messages(r1, gamma1, p1, tau1)
@@ -108,7 +110,7 @@ class VAMPLayer(GLMVAMPLayer):
             return super().iterate(messages, data, operator)
         x1 = self.prior.estimate(messages.r, messages.gamma)  # line 4
         r2, gamma2 = extrinsic(x1, messages.gamma)  # lines 5 and 6
-        ratio = bounded(gamma2 * self.channel.effective_noise(data.y))
+        ratio = precision_ratio(gamma2, self.channel.effective_noise(data.y))
         x2 = operator.regress(r2, data.projected, ratio)  # line 8
         r1, gamma1 = extrinsic(x2, gamma2)  # lines 9 and 10
         if self.raw_damping is not None:

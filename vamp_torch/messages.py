@@ -23,30 +23,44 @@ class Messages(NamedTuple):
 class Estimate(NamedTuple):
     """An estimator's answer to a message r, with α the estimator's divergence.
 
-    `step` and `complement` are given apart, since subtracting would cancel when α is near 1. Only
-    the ratio of the last two matters, so they may share a factor.
+    `step` and `odds` are each computed directly, since subtracting would cancel near α = 1.
     """
 
     mean: Tensor
     step: Tensor  # mean - r
-    alpha: Tensor
-    complement: Tensor  # 1 - α
+    odds: Tensor  # (1 - α) / α
+    rounding: Tensor | None = None  # The variance of the mean's own rounding.
+
+
+def _limit(like: Tensor) -> float:
+    """The largest factor whose square, which gradients hold, is still finite."""
+    return 1e100 if like.dtype == torch.float64 else 1e19
 
 
 def bounded(precision: Tensor) -> Tensor:
-    """Keep a precision where neither it nor its gradient leaves the dtype's range."""
-    limit = 1e100 if precision.dtype == torch.float64 else 1e24
-    return precision.clamp(1 / limit, limit)
+    return precision.clamp(1 / _limit(precision), _limit(precision))
+
+
+def precision_ratio(gamma: Tensor, noise_var: Tensor) -> Tensor:
+    return (gamma * noise_var).clamp(10 / _limit(gamma), _limit(gamma) ** 1.5)
+
+
+def odds_of(alpha: Tensor, complement: Tensor) -> Tensor:
+    """(1 - α) / α.
+
+    A wrong or non-log-concave model can give α > 1, and so a negative precision. The magnitude is
+    taken then, which is to use α / (2α - 1) for α.
+    """
+    return complement.abs() / bounded(alpha)
 
 
 def extrinsic(estimate: Estimate, precision: Tensor) -> tuple[Tensor, Tensor]:
-    """The outgoing message: (mean - α r) / (1 - α), with precision γ (1 - α) / α.
-
-    A wrong or non-log-concave model can give α > 1, and so a negative precision. Its magnitude is
-    taken then, which is to use α / (2α - 1) for α.
-    """
-    outgoing = bounded((precision * estimate.complement / estimate.alpha).abs())
-    return torch.addcmul(estimate.mean, estimate.step, precision / outgoing), outgoing
+    """The outgoing message: (mean - α r) / (1 - α), with precision γ (1 - α) / α."""
+    odds = bounded(estimate.odds)
+    outgoing = bounded(precision * odds)
+    if estimate.rounding is not None:
+        outgoing = outgoing / (1 + outgoing * estimate.rounding)
+    return torch.addcdiv(estimate.mean, estimate.step, odds), outgoing
 
 
 def summarise(
@@ -54,9 +68,8 @@ def summarise(
 ) -> Estimate:
     """The estimate of a denoiser. `shrink` is 1 - precision · variance, if known directly."""
     eps = torch.finfo(precision.dtype).eps
-    # No estimate is more certain than its own rounding.
-    rounding = abs2(mean.detach()) * (eps * eps)
-    alpha = precision * (variance + rounding).mean(-1, keepdim=True)
+    rounding = abs2(mean.detach()).mean(-1, keepdim=True) * (eps * eps)
+    alpha = precision * variance.mean(-1, keepdim=True)
     # A threshold that passes no entry, or all of them, counts as half an entry away from that.
     half_entry = 0.5 / mean.shape[-1]
     if shrink is None:
@@ -64,7 +77,8 @@ def summarise(
         complement = torch.where(complement.abs() > 8 * eps, complement, half_entry)
     else:
         complement = shrink.mean(-1, keepdim=True)
-    return Estimate(mean, step, torch.where(alpha.abs() > eps**4, alpha, half_entry), complement)
+    alpha = torch.where(alpha.abs() + rounding > 0, alpha.abs(), half_entry)
+    return Estimate(mean, step, odds_of(alpha, complement), rounding)
 
 
 def blend(

@@ -13,7 +13,8 @@ from . import inference
 from .channels.awgn import AWGN
 from .channels.base import Channel
 from .channels.magnitude import Magnitude
-from .checks import holds, require_choice, require_count
+from .checks import require_choice, require_count
+from .gradient_limit import limit_gradient
 from .inputs import checked_measurements, require_finite_result
 from .layer import GLMVAMPLayer, Measurements, VAMPLayer, own_precision, require_model
 from .messages import Messages
@@ -77,13 +78,12 @@ class GLMVAMP(Part):
         self.to(operator.device, operator.anchor.dtype)
         self.operator: Operator = operator
         self._check_fit(operator)
-        if isinstance(channel, Magnitude) and init in ("paper", "prior"):
-            like = operator.anchor.new_zeros(operator.shape[-1]).to(operator.dtype)
-            if holds(self.prior.moments(like)[0] == 0):
-                warnings.warn(
-                    'From a start at zero, phase retrieval stays at zero: use init="spectral".',
-                    stacklevel=2,
-                )
+        if isinstance(channel, Magnitude) and (init in ("paper", "prior") or damping == 1):
+            warnings.warn(
+                "Phase retrieval stays at zero from a start at zero, and oscillates without "
+                'damping: use init="spectral" and damping=0.8.',
+                stacklevel=2,
+            )
 
     @property
     def iterations(self) -> int:
@@ -92,7 +92,7 @@ class GLMVAMP(Part):
     @property
     def channel(self) -> Channel:
         """The last layer's channel."""
-        return cast(GLMVAMPLayer, self.layers[-1]).channel
+        return self._layer(-1).channel
 
     @property
     def init(self) -> str | Messages:
@@ -122,7 +122,7 @@ class GLMVAMP(Part):
         operator, init = operator.current(), self.init if init is None else init
         if isinstance(init, tuple):
             return operator, data, warm_start(init, operator, data.y)
-        prior = cast(GLMVAMPLayer, self.layers[0]).prior
+        prior = self._layer(0).prior
         return (
             operator,
             data,
@@ -133,9 +133,13 @@ class GLMVAMP(Part):
         """The measurements, with whatever lets the layers skip the messages on z."""
         return data
 
+    def _layer(self, index: int) -> GLMVAMPLayer:
+        return cast(GLMVAMPLayer, self.layers[min(index, self.iterations - 1)])
+
     def _run_layer(
-        self, layer: nn.Module, messages: Messages, data: Measurements, operator: Operator
+        self, index: int, messages: Messages, data: Measurements, operator: Operator
     ) -> Messages:
+        layer, messages = self._layer(index), limit_gradient(messages, self.iterations)
         if self.checkpoint and torch.is_grad_enabled():
             return torch.utils.checkpoint.checkpoint(
                 layer, messages, data, operator, use_reentrant=False
@@ -161,8 +165,8 @@ class GLMVAMP(Part):
         with own_precision(self.operator.device):
             operator, data, messages = self._begin(y, operator, mask, init)
             data = self._with_shortcuts(data, operator)
-            for layer in self.layers:
-                messages = self._run_layer(layer, messages, data, operator)
+            for index in range(self.iterations):
+                messages = self._run_layer(index, messages, data, operator)
             return require_finite_result(self.prior(messages.r, messages.gamma)[0])
 
     def infer(
@@ -199,6 +203,9 @@ class GLMVAMP(Part):
 
     def compile(self, *args: Any, **options: Any) -> None:
         """Compile the layer, not the stack, so that the time it takes does not grow with depth."""
+        if not {"mode", "options", "backend"} & options.keys():
+            # Waking a second thread for a few thousand entries costs more than it saves.
+            options["options"] = {"cpp.min_chunk_size": 32768}
         for layer in set(self.layers):
             layer.compile(*args, **options)
 

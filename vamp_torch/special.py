@@ -105,9 +105,13 @@ class NormalTail:
         right = self._t * self._t * 0.5 + LOG_SQRT_2PI + torch.log1p(-self._beyond)
         return self._right * right - self._left * self._hazard.log()
 
-    def padded_mean(self, padding: Tensor) -> Tensor:
-        """φ(c) / (Φ(c) + padding), for a padding above 1e-20."""
-        return self._density / (self.mass() + padding)
+    def score(self, padding: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The slope and the negative curvature of log(Φ(c) + padding); a padding is over 1e-20."""
+        if padding is None:
+            slope = self.mean()
+            return slope, slope * self.excess(slope)
+        slope = self._density / (self.mass() + padding)
+        return slope, slope * (slope + self.c)
 
     def mean(self) -> Tensor:
         """E[u] = φ(c) / Φ(c)."""
@@ -122,6 +126,29 @@ class NormalTail:
         """Var[u] = 1 - E[u] (E[u] + c)."""
         left = self._g * (self._k - self._g)
         return self._left * left + self._right * (1 - mean * self.excess(mean))
+
+
+def probit_score(c: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`NormalTail(c).score`, with the curvature averaged along the last axis.
+
+    In eager float32 this takes a third of the passes over c, through `erfc`. Below c = -10, which
+    a sound model never reaches, it continues in a straight line: the slope is then within 0.3% and
+    the curvature within 1%.
+    """
+    if c.dtype == torch.float64 or torch.compiler.is_compiling():
+        slope, curvature = NormalTail(c).score(padding)
+        return slope, curvature.mean(-1, keepdim=True)
+    c = c.clamp_max(10.0)
+    inside = c.clamp_min(-10.0)
+    u = inside * -(0.5**0.5)
+    twice_mass = u.erfc() if padding is None else torch.add(u.erfc(), padding, alpha=2)
+    slope = (
+        torch.addcmul(c.new_full((), 0.5 * math.log(2 / math.pi)), u, u, value=-1).exp_()
+        / twice_mass
+    )
+    del u, twice_mass  # Fewer live arrays are fewer fresh pages to fault in.
+    curvature = (slope * (slope + inside)).sum(-1, True) / c.shape[-1]
+    return slope if padding is not None else slope + (inside - c), curvature
 
 
 def gauss_legendre(order: int) -> tuple[list[float], list[float]]:

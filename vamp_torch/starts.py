@@ -13,13 +13,13 @@ from .special import abs2
 
 STARTS = ("paper", "prior", "spectral")
 _VAGUE = 1e-8
-_POWER_STEPS = 60
+_POWER_STEPS = 150
 
 
 def named_start(name: str, operator: Operator, prior: Prior, data: Measurements) -> Messages:
     y = data.y
     r = y.new_zeros(*y.shape[:-1], operator.shape[-1])
-    vague = torch.full_like(y[..., :1].real, _VAGUE)
+    vague = y.real.new_full((*y.shape[:-1], 1), _VAGUE)
     if name == "paper":
         # Two tensors, not one: a compiled layer would otherwise be specialised on their identity.
         return Messages(r, vague, torch.zeros_like(y), vague.clone())

@@ -12,7 +12,7 @@ from .entrywise import EntrywiseChannel, Update, add_noise
 
 
 class Magnitude(EntrywiseChannel):
-    """y = |z + N(0, noise_var)|, for real or complex z. Use it with `init="spectral"`."""
+    """y = |z + N(0, noise_var)|, for real or complex z. Use `init="spectral", damping=0.8`."""
 
     noise_var = natural("noise_var", NON_NEGATIVE)
 

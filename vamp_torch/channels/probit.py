@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..checks import as_finite, holds
-from ..messages import Estimate
+from ..messages import Estimate, odds_of
 from ..parameters import BELOW_HALF, NON_NEGATIVE, natural, pack, unpack
-from ..special import NormalTail
+from ..special import NormalTail, probit_score
 from .entrywise import EntrywiseChannel, Update, add_noise, by_parts, uniform_like
 from .newton import map_update
 
@@ -86,27 +86,22 @@ class Probit(BinaryChannel):
         thresholds = self._thresholds_like(z)
         return z if thresholds is None else z - thresholds
 
-    def _score(self, tail: NormalTail) -> tuple[Tensor, Tensor]:
-        """The slope and the negative curvature of the log-partition in c."""
-        if not self._flips:
-            slope = tail.mean()
-            return slope, slope * tail.excess(slope)
-        flip_prob = self.flip_prob
-        slope = tail.padded_mean(flip_prob / (1 - 2 * flip_prob))
-        return slope, slope * (slope + tail.c)
+    def _padding(self) -> Tensor | None:
+        """With flips, the likelihood is proportional to Φ(c) plus this."""
+        return self.flip_prob / (1 - 2 * self.flip_prob) if self._flips else None
 
     def estimate(self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor | None) -> Estimate:
         if p.is_complex() or mask is not None or self.mode == "map":
             return super().estimate(p, precision, y, mask)
         # The layer needs no variance for each entry, and this is its costliest step.
-        prior_variance = precision.reciprocal()
-        scale = (prior_variance + self.noise_var).rsqrt()
-        signed_scale = y * scale
-        slope, curvature = self._score(NormalTail(self._margin(p) * signed_scale))
-        step = slope * signed_scale * prior_variance
-        complement = curvature.mean(-1, keepdim=True) * (prior_variance * scale * scale)
-        alpha = (1 - complement).clamp_min(torch.finfo(p.dtype).eps)
-        return Estimate(p + step, step, alpha, complement)
+        widening = precision * self.noise_var + 1
+        scale = (precision / widening).sqrt()
+        padding = self._padding()
+        slope, curvature = probit_score(self._margin(p) * y * scale, padding)
+        step = (slope * y).div_(scale * widening)
+        # β₁ = 1 - curvature / widening
+        odds = odds_of((widening - curvature).clamp_min(torch.finfo(p.dtype).eps), curvature)
+        return Estimate(p + step, step, odds)
 
     def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
         margin, thresholds = self._margin(p), self._thresholds_like(p)
@@ -121,14 +116,14 @@ class Probit(BinaryChannel):
         if self.mode == "map":
 
             def score(z: Tensor) -> tuple[Tensor, Tensor]:
-                slope, curvature = self._score(NormalTail(y * z * noise_var.rsqrt()))
+                slope, curvature = NormalTail(y * z * noise_var.rsqrt()).score(None)
                 return y * slope * noise_var.rsqrt(), curvature / noise_var
 
             return map_update(score, p, precision)
         total = 1 / precision + noise_var
         share = 1 / (precision * total)
         tail = NormalTail(y * p * total.rsqrt())
-        slope, curvature = self._score(tail)
+        slope, curvature = tail.score(self._padding())
         reach = y * share * total.sqrt()
         if self._flips:
             mean, spread = p + reach * slope, 1 - curvature

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..checks import complex_dtype, real_dtype, require_precision
-from ..messages import Estimate
+from ..messages import Estimate, bounded
 from ..parameters import Part
 
 
@@ -65,31 +65,29 @@ class Operator(Part):
 
     def regress(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Estimate:
         """The LMMSE estimate of x, where `ratio` is γ / τ."""
-        return self._estimates(r, self.correction(r, projected, ratio), ratio)[0]
+        step = self.correction(r, projected, ratio)
+        return Estimate(r + step, step, self.odds(*self.spectrum(), ratio)[0])
 
     def lmmse(self, r: Tensor, p: Tensor, ratio: Tensor) -> tuple[Estimate, Estimate]:
         """The LMMSE estimates of x and of z, where `ratio` is γ / τ."""
-        x, free_rows = self._estimates(r, self.correction(r, self.project(p), ratio), ratio)
-        z = self(x.mean)
-        return x, Estimate(z, z - p, x.complement, free_rows)
+        x_odds, z_odds = self.odds(*self.spectrum(), ratio)
+        step = self.correction(r, self.project(p), ratio)
+        z = self(r + step)
+        return Estimate(r + step, step, x_odds), Estimate(z, z - p, z_odds)
 
-    def _estimates(self, r: Tensor, step: Tensor, ratio: Tensor) -> tuple[Estimate, Tensor]:
-        squares, counts = self.spectrum()
-        fitted, free_columns, free_rows = self.traces(squares, counts, ratio)
-        return Estimate(r + step, step, free_columns, fitted), free_rows
-
-    def traces(
-        self, squares: Tensor, counts: Tensor | None, ratio: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Σ s² / (s² + ratio), which is both N (1 - α₂) and M β₂; N α₂; and M (1 - β₂)."""
+    def odds(self, squares: Tensor, counts: Tensor | None, ratio: Tensor) -> tuple[Tensor, Tensor]:
+        """(1 - α₂) / α₂ and (1 - β₂) / β₂, where N (1 - α₂) = M β₂ = Σ s² / (s² + ratio)."""
         rows, columns = self.shape[-2:]
         listed = squares.shape[-1] if counts is None else min(rows, columns)
         total = squares + ratio
         fitted, free = squares / total, ratio / total
         if counts is not None:
             fitted, free = fitted * counts, free * counts
-        free = free.sum(-1, keepdim=True)
-        return fitted.sum(-1, keepdim=True), free + (columns - listed), free + (rows - listed)
+        fitted, free = fitted.sum(-1, True), free.sum(-1, True)
+        # Each direction with no singular value of its own is wholly free.
+        free_columns = free if columns == listed else free + (columns - listed)
+        free_rows = free if rows == listed else free + (rows - listed)
+        return fitted / free_columns, free_rows / bounded(fitted)
 
     def row_energy(self) -> Tensor:
         """‖A‖² / M, with a last axis of 1."""

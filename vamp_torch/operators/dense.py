@@ -9,8 +9,9 @@ from ..checks import as_finite, require, require_precision
 from ..messages import Estimate
 from ..parameters import pack, unpack
 from .base import Operator
+from .products import times
 from .svd import Factored, SVDOperator
-from .transforms import Matrix, times
+from .transforms import Matrix
 
 _MOST_ENTRIES = 2**28
 _MOST_WORK = 2**39  # min(M, N)² max(M, N): some minutes on a laptop.

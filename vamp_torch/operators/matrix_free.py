@@ -78,10 +78,11 @@ class Iterative(Operator):
         if not self._wide:
             return super().lmmse(r, p, ratio)
         dual = solve(self._gram, p - self(r), ratio, self.steps)
-        x, free_rows = self._estimates(r, self.adjoint(dual), ratio)
+        x_odds, z_odds = self.odds(*self.spectrum(), ratio)
+        step = self.adjoint(dual)
         # Next to β₂ = 1, z - p would cancel; next to β₂ = 0, p + (z - p) would.
-        z = torch.where(x.complement > free_rows, p - ratio * dual, self(x.mean))
-        return x, Estimate(z, -ratio * dual, x.complement, free_rows)
+        z = torch.where(z_odds < 1, p - ratio * dual, self(r + step))
+        return Estimate(r + step, step, x_odds), Estimate(z, -ratio * dual, z_odds)
 
 
 class MatrixFree(Iterative):

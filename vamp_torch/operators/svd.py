@@ -52,7 +52,7 @@ class Factored(Operator):
     def lmmse(self, r: Tensor, p: Tensor, ratio: Tensor) -> tuple[Estimate, Estimate]:
         s, U, V = self.s, self.U, self.V
         squares = s * s
-        fitted, free_columns, free_rows = self.traces(squares, None, ratio)
+        x_odds, z_odds = self.odds(squares, None, ratio)
         predicted = s * V.adjoint(r)
         residual = (U.adjoint(p) - predicted) / (squares + ratio)
         x_step = V.forward(s * residual)  # What lies in the null space passes through unchanged.
@@ -62,12 +62,11 @@ class Factored(Operator):
             z_step = z - p
         else:
             # With U square, β₂ can lie next to 1, where z - p would cancel.
-            near_p = fitted > free_rows
+            near_p = z_odds < 1
             product = U.forward(torch.where(near_p, -ratio * residual, z_coordinates))
             z = torch.addcmul(product, near_p.to(ratio.dtype), p)
             z_step = torch.addcmul(product, (~near_p).to(ratio.dtype), p, value=-1)
-        x = Estimate(r + x_step, x_step, free_columns, fitted)
-        return x, Estimate(z, z_step, fitted, free_rows)
+        return Estimate(r + x_step, x_step, x_odds), Estimate(z, z_step, z_odds)
 
 
 class SVDOperator(Factored):

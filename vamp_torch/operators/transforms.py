@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..checks import complex_dtype
 from ..parameters import pack, unpack
+from .products import times
 
 Product = Callable[[Tensor], Tensor]
 
@@ -37,13 +38,6 @@ class Matrix(Transform):
         if matrix.is_complex():
             return times(z.conj(), matrix).conj().resolve_conj()
         return times(z, matrix)
-
-
-def times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """Row vectors times one matrix, or times one matrix each."""
-    if rows.is_complex() and not matrix.is_complex():
-        return torch.complex(times(rows.real, matrix), times(rows.imag, matrix))
-    return rows @ matrix if matrix.ndim == 2 else torch.einsum("...bi,bij->...bj", rows, matrix)
 
 
 class Products(Transform):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..messages import Estimate, odds_of
 from ..parameters import POSITIVE, PROBABILITY, REAL, natural
 from ..special import abs2, log_normal
 from .base import Prior, draw_options
@@ -25,6 +26,12 @@ class BernoulliGaussian(Prior):
 
     def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         return mix_with_zero(*self.slab(r, precision))
+
+    def estimate(self, r: Tensor, precision: Tensor) -> Estimate:
+        # The variance is never 0 here, so the general safeguards are not needed.
+        mean, variance = self.forward(r, precision)
+        alpha = precision * variance.mean(-1, True)
+        return Estimate(mean, mean - r, odds_of(alpha, 1 - alpha))
 
     def slab(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log-odds that an entry is non-zero, and its mean and variance if it is."""

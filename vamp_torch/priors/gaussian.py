@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..messages import Estimate
+from ..messages import Estimate, odds_of
 from ..parameters import POSITIVE, REAL, natural
 from ..special import log_normal
 from .base import Prior, draw_options
@@ -29,7 +29,9 @@ class Gaussian(Prior):
         mean, variance = self(r, precision)
         shrink = variance / self.var
         alpha = precision * variance.mean(-1, keepdim=True)
-        return Estimate(mean, shrink * (self.mean - r), alpha, shrink.mean(-1, keepdim=True))
+        return Estimate(
+            mean, shrink * (self.mean - r), odds_of(alpha, shrink.mean(-1, keepdim=True))
+        )
 
     def log_partition(self, r: Tensor, precision: Tensor) -> Tensor:
         return log_normal(r - self.mean, self.var + 1 / precision)

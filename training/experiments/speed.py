@@ -1,0 +1,120 @@
+"""The network's speed beside the cost of its matrix products, all timed in one run."""
+
+import copy
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+import vamp_torch as vt
+
+from . import paper
+from .numpy_vamp import numpy_vamp
+
+ITERATIONS = 20
+
+
+def race(
+    entrants: dict[str, Callable[[], object]], device: torch.device, rounds: int
+) -> dict[str, float]:
+    """Median seconds for each. They take turns, so a change in the machine's load hits all."""
+
+    def timed(run: Callable[[], object], repeats: int) -> float:
+        start = time.perf_counter()
+        for _ in range(repeats):
+            run()
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        return (time.perf_counter() - start) / repeats
+
+    repeats = {}
+    for name, run in entrants.items():
+        timed(run, 2)
+        repeats[name] = max(1, round(0.1 / timed(run, 1)))
+    times: dict[str, list[float]] = {name: [] for name in entrants}
+    for _ in range(rounds):
+        for name, run in entrants.items():
+            if name == "numpy":
+                continue
+            times[name].append(timed(run, repeats[name]))
+    # NumPy's threads spin for a while after a product, which would slow whoever came next.
+    if "numpy" in entrants:
+        times["numpy"] = [
+            timed(entrants["numpy"], repeats["numpy"]) for _ in range(rounds // 3 + 1)
+        ]
+    time.sleep(0.3)
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def _floor(U: Tensor, V: Tensor, r: Tensor, p: Tensor) -> None:
+    for _ in range(ITERATIONS):
+        _ = r @ V, p @ U, r @ V.T, r @ U.T
+
+
+def _error(estimate: Tensor, x: Tensor) -> float:
+    return float(vt.decibels(vt.debiased_nmse(estimate.cpu(), x.cpu()).mean()))
+
+
+def inference_rows(device: torch.device, compiled: bool, rounds: int) -> Iterator[list[str]]:
+    operator, x, y = paper.draw(1.0, 256, torch.Generator().manual_seed(0))
+    net = vt.GLMVAMP(operator, *paper.model(), ITERATIONS).to(device)
+    U, s, V = (operator.arguments()[name] for name in "UsV")
+    arrays = [factor.cpu().numpy() for factor in (U, s, V)]
+    nets = {"eager": net}
+    if compiled:
+        nets["compiled"] = copy.deepcopy(net)
+        nets["compiled"].compile()
+    yield ["batch", "floor", *nets, "numpy"]
+    with torch.inference_mode():
+        for batch in (1, 32, 256):
+            signals, bits = x[:batch].to(device), y[:batch].to(device)
+            reference = partial(
+                numpy_vamp, *arrays, y[:batch].numpy(), paper.RATE, paper.NOISE_VAR, ITERATIONS
+            )
+            entrants: dict[str, Callable[[], object]] = {
+                "floor": partial(_floor, U, V, signals, bits),
+                **{name: partial(each, bits) for name, each in nets.items()},
+                "numpy": reference,
+            }
+            times = race(entrants, device, rounds)
+            unit = 1e6 / (batch * ITERATIONS)
+            yield [str(batch)] + [
+                f"{t * unit:.0f} ({t / times['floor']:.2f}×)" for t in times.values()
+            ]
+        estimates = [each(bits) for each in nets.values()] + [torch.from_numpy(reference())]
+        yield ["dNMSE, dB", "", *(f"{_error(estimate, x):.2f}" for estimate in estimates)]
+
+
+def training_rows(device: torch.device, compiled: bool, rounds: int) -> Iterator[list[str]]:
+    operator, x, y = paper.draw(1.0, 64, torch.Generator().manual_seed(0))
+    x, y = x.to(device), y.to(device)
+    net = vt.GLMVAMP(operator, *paper.model(), 10, learn=True).to(device)
+
+    def stepper(net: vt.GLMVAMP) -> Callable[[], None]:
+        optimizer = torch.optim.Adam(net.parameters(), lr=1e-6, fused=True)
+
+        def step() -> None:
+            optimizer.zero_grad()
+            vt.debiased_nmse(net(y), x).log().mean().backward()
+            optimizer.step()
+
+        return step
+
+    entrants: dict[str, Callable[[], object]] = {
+        "forward, no graph": torch.no_grad()(partial(net, y)),
+        "forward": partial(net, y),
+        "step, eager": stepper(net),
+    }
+    if compiled:
+        fast = copy.deepcopy(net)
+        fast.compile()
+        entrants["step, compiled"] = stepper(fast)
+    times = race(entrants, device, rounds)
+    yield ["", "ms", "× forward, no graph", "× forward", "speed beside eager"]
+    for name, seconds in times.items():
+        ratios = [f"{seconds / times[base]:.2f}" for base in ("forward, no graph", "forward")]
+        gain = f"{times['step, eager'] / seconds:.2f}×" if name.startswith("step") else ""
+        yield [name, f"{seconds * 1e3:.1f}", *ratios, gain]

@@ -1,0 +1,42 @@
+"""Row vectors times a dense matrix, by the quickest route that gives the same answer."""
+
+import torch
+from torch import Tensor
+
+_STRIP = 16
+_HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(
+    torch.ops.mkldnn, "_linear_pointwise"
+)
+
+
+@torch.library.custom_op("vamp_torch::onednn_product", mutates_args=(), device_types="cpu")
+def _onednn_product(rows: Tensor, matrix: Tensor) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise(rows, matrix.T, None, "none", [], "").contiguous()
+
+
+@_onednn_product.register_fake
+def _(rows: Tensor, matrix: Tensor) -> Tensor:
+    return rows.new_empty(*rows.shape[:-1], matrix.shape[-1])
+
+
+def times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """Row vectors times one matrix, or times one matrix each."""
+    if rows.is_complex() and not matrix.is_complex():
+        return torch.complex(times(rows.real, matrix), times(rows.imag, matrix))
+    if matrix.ndim == 3:
+        return torch.einsum("...bi,bij->...bj", rows, matrix)
+    if torch.compiler.is_compiling() and _is_cpu_inference(rows):
+        if rows.numel() > rows.shape[-1]:
+            return _onednn_product(rows, matrix) if _HAS_ONEDNN else rows @ matrix
+        # For one signal, the compiler's own loops beat BLAS, and fuse with their neighbours.
+        if matrix.stride(0) == 1:
+            return (rows.unsqueeze(-2) * matrix.T).sum(-1)
+        if len(matrix) % _STRIP == 0:
+            strips = rows.unflatten(-1, (-1, _STRIP, 1)) * matrix.unflatten(0, (-1, _STRIP))
+            return strips.sum(-2).sum(-2)
+    return rows @ matrix
+
+
+def _is_cpu_inference(rows: Tensor) -> bool:
+    plain = not torch.is_grad_enabled() and not torch.compiler.is_exporting()
+    return plain and rows.is_cpu and rows.dtype == torch.float32
