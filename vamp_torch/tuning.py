@@ -86,9 +86,9 @@ def _newton_step(evidence: Callable[[], Tensor], values: Tensor, unit: Tensor | 
     return (slope / curvature).nan_to_num(0.0).clamp(-_LONGEST_STEP, _LONGEST_STEP)
 
 
-def _select(layer: GLMVAMPLayer, tune: bool | str | Iterable[str]) -> list[_Tuned]:
+def tunable(prior: Prior, channel: Channel) -> list[_Tuned]:
     available = []
-    for role, part, base in (("prior", layer.prior, Prior), ("channel", layer.channel, Channel)):
+    for role, part, base in (("prior", prior, Prior), ("channel", channel, Channel)):
         if type(part).log_partition is base.log_partition or getattr(part, "mode", "") == "map":
             continue
         for name, constraint in part.constraints().items():
@@ -97,6 +97,11 @@ def _select(layer: GLMVAMPLayer, tune: bool | str | Iterable[str]) -> list[_Tune
             per_entry = raw is not None and not part.has_components and raw.shape[-1:] > (1,)
             if not (switched_off or per_entry):
                 available.append(_Tuned(f"{role}.{name}", part, name))
+    return available
+
+
+def _select(layer: GLMVAMPLayer, tune: bool | str | Iterable[str]) -> list[_Tuned]:
+    available = tunable(layer.prior, layer.channel)
     if not available:
         raise ValueError(
             "There is nothing to tune: that takes a prior or channel with log_partition(), which "

@@ -1,0 +1,22 @@
+"""The data that `vamp fit` trains on: a matrix, signals, and a sensor between them."""
+
+from .images import Images
+from .matrices import CorrelatedMatrix, FastMatrix, MatrixFile, MatrixSource, RandomMatrix
+from .module import MeasurementData
+from .sensor import Sensor
+from .signals import BlockSparse, SignalFiles, SignalSource, SparseSignals
+
+__all__ = [
+    "BlockSparse",
+    "CorrelatedMatrix",
+    "FastMatrix",
+    "Images",
+    "MatrixFile",
+    "MatrixSource",
+    "MeasurementData",
+    "RandomMatrix",
+    "Sensor",
+    "SignalFiles",
+    "SignalSource",
+    "SparseSignals",
+]

@@ -17,16 +17,20 @@ _MOST_ENTRIES = 2**28
 _MOST_WORK = 2**39  # min(M, N)² max(M, N): some minutes on a laptop.
 
 
+def require_factorisable(shape: tuple[int, ...]) -> None:
+    entries = shape[-2] * shape[-1]
+    if entries > _MOST_ENTRIES or entries * min(shape[-2:]) > _MOST_WORK:
+        raise ValueError(
+            f"A of shape {shape} is too large to factorise. Use a fast operator (RandomDCT, "
+            "RandomHadamard, MaskedFourier, SVDOperator) or MatrixFree; or, to wait for the "
+            "SVD, Dense(A, force=True)."
+        )
+
+
 def _checked(matrix: Any, force: bool) -> Tensor:
     shape = tuple(getattr(matrix, "shape", ()))
     if len(shape) in (2, 3) and not force:
-        entries = shape[-2] * shape[-1]
-        if entries > _MOST_ENTRIES or entries * min(shape[-2:]) > _MOST_WORK:
-            raise ValueError(
-                f"A of shape {shape} is too large to factorise. Use a fast operator (RandomDCT, "
-                "RandomHadamard, MaskedFourier, SVDOperator) or MatrixFree; or, to wait for the "
-                "SVD, Dense(A, force=True)."
-            )
+        require_factorisable(shape)
     tensor = as_finite("A", matrix)
     if tensor.ndim not in (2, 3) or 0 in tensor.shape:
         raise ValueError(f"A must have shape (M, N) or (B, M, N), but has {tuple(tensor.shape)}.")

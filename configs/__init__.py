@@ -1,0 +1,1 @@
+"""The shipped experiments: `vamp fit --config NAME` finds them by name."""

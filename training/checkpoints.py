@@ -1,0 +1,117 @@
+"""What a run stores: the best network, and checkpoints that know their problem."""
+
+import copy
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+import vamp_torch as vt
+from vamp_torch.files import load_torch, save_torch
+from vamp_torch.saving import to_record
+
+CHECKPOINT_VERSION = 1
+
+
+class SafeCheckpoints(TorchCheckpointIO):
+    """Writes whole files only, and never unpickles."""
+
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        save_torch(checkpoint, path)
+
+    def load_checkpoint(self, path: Any, *args: Any, **options: Any) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    checkpoint = load_torch(path)
+    if not isinstance(checkpoint, dict) or "vamp_checkpoint" not in checkpoint:
+        raise ValueError(f"{path} is not a checkpoint of vamp fit: use the run's last.ckpt.")
+    if checkpoint["vamp_checkpoint"] != CHECKPOINT_VERSION:
+        raise ValueError(
+            f"{path} has format version {checkpoint['vamp_checkpoint']!r}, but this release reads "
+            f"up to {CHECKPOINT_VERSION}: upgrade vamp-torch."
+        )
+    return checkpoint
+
+
+def require_same_problem(checkpoint: dict[str, Any], data: Any, net: vt.GLMVAMP) -> None:
+    def refuse(difference: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint is of another problem: {difference}. Resume with the config.yaml of "
+            "its run, or start afresh."
+        )
+
+    for key, current in data.problem().items():
+        if checkpoint["problem"].get(key) != current:
+            raise refuse(f"its {key} is {checkpoint['problem'].get(key)}, but here it is {current}")
+    stored, wanted = checkpoint["vamp_torch"]["state"], net.state_dict()
+    for name in sorted(stored.keys() | wanted.keys()):
+        if name not in stored or name not in wanted or stored[name].shape != wanted[name].shape:
+            raise refuse(f"its network differs in {name}")
+    if (checkpoint["learn"], checkpoint["tied"]) != (list(net.learn), net.tied):
+        raise refuse("its network differs in learn or tied")
+    stored_product, product = checkpoint["matrix_product"], _matrix_product(data)
+    if (stored_product - product).norm() > 1e-3 * product.norm():
+        raise refuse("its matrix has other entries")
+
+
+def _matrix_product(data: Any) -> torch.Tensor:
+    """A fingerprint that does not depend on the signs that an SVD happens to choose."""
+    ramp = torch.linspace(1, 2, data.operator.shape[-1]).to(data.operator.dtype)
+    return data.operator(ramp)[:64].clone()
+
+
+class KeepBest(Callback):
+    """Keeps the network with the least validation error as `best.pt` in the run's folder."""
+
+    def __init__(self) -> None:
+        self.error = math.inf
+        self.weights: dict[str, torch.Tensor] = {}
+        self.path: Path | None = None
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        self.path = Path(trainer.log_dir or ".") / "best.pt"
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        error = float(trainer.callback_metrics["validation_db"])
+        if not trainer.sanity_checking and error < self.error:
+            state = module.net.state_dict().items()
+            self.error = error
+            self.weights = {k: v.cpu().clone() for k, v in state if not k.startswith("operator.")}
+            self._write(trainer, module.net)
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        # A resumed run may never beat the best of the run before it.
+        self._write(trainer, self.best(module.net))
+
+    def best(self, net: vt.GLMVAMP) -> vt.GLMVAMP:
+        best = copy.deepcopy(net)
+        best.load_state_dict(self.weights, strict=False)
+        return best.eval()
+
+    def _write(self, trainer: Trainer, net: vt.GLMVAMP) -> None:
+        if trainer.is_global_zero and self.path is not None:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            vt.save(net, self.path)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"error": self.error, "weights": self.weights}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.error, self.weights = state["error"], state["weights"]
+
+    def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        checkpoint.update(
+            vamp_checkpoint=CHECKPOINT_VERSION,
+            vamp_torch=to_record(module.net),
+            problem=data.problem(),
+            matrix_product=_matrix_product(data),
+            learn=list(module.net.learn),
+            tied=module.net.tied,
+        )

@@ -1,0 +1,139 @@
+"""Where the signals come from."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+import vamp_torch as vt
+from vamp_torch.special import abs2
+
+from ..formats.tensors import read_signals
+from .draws import Setting, pick
+
+Split = Literal["train", "validation", "test"]
+
+
+@dataclass
+class Signals:
+    x: Tensor
+    energy: float  # E|x|² of an entry, for the law that these were drawn from.
+    prior: vt.Prior | None = None  # That law, if it is known.
+    y: Tensor | None = None  # Measurements, if they come with the signals.
+
+
+class SignalSource:
+    def prepare(self, operator: vt.Operator) -> None:
+        """Load what is needed, and check it against the matrix."""
+
+    def draw(
+        self, count: int, operator: vt.Operator, split: Split, generator: torch.Generator
+    ) -> Signals:
+        """Signals for training. For another split, a finite source gives each held-out one once."""
+        raise NotImplementedError
+
+    def is_finite(self) -> bool:
+        return False
+
+
+@dataclass
+class SparseSignals(SignalSource):
+    """The paper's signals: exactly `nonzeros` N(0, 1) entries."""
+
+    nonzeros: Setting = 16
+
+    def draw(
+        self, count: int, operator: vt.Operator, split: Split, generator: torch.Generator
+    ) -> Signals:
+        nonzeros, size = round(pick(self.nonzeros, generator, geometric=True)), operator.shape[-1]
+        x = vt.sparse_signal((count, size), nonzeros, generator=generator, dtype=operator.dtype)
+        prior = vt.BernoulliGaussian(nonzeros / size) if nonzeros < size else vt.Gaussian()
+        return Signals(x, nonzeros / size, prior)
+
+
+class BlockPrior(vt.Prior):
+    """The exact denoiser for aligned blocks that are active, each with probability `rate`."""
+
+    def __init__(self, rate: float, length: int) -> None:
+        super().__init__()
+        self.entry, self.length = vt.BernoulliGaussian(rate), length
+
+    def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        log_odds, mean, variance = self.entry.slab(r, precision)
+        pooled = log_odds.unflatten(-1, (-1, self.length)).sum(-1)
+        pooled = pooled - (self.length - 1) * self.entry.rate.logit()
+        active = pooled.sigmoid().repeat_interleave(self.length, -1)
+        return active * mean, active * (variance + (1 - active) * abs2(mean))
+
+
+@dataclass
+class BlockSparse(SignalSource):
+    """Exactly `blocks` aligned blocks of `length` N(0, 1) entries."""
+
+    blocks: int = 4
+    length: int = 8
+
+    def prepare(self, operator: vt.Operator) -> None:
+        size = operator.shape[-1]
+        if self.length < 1 or size % self.length or not 0 < self.blocks * self.length < size:
+            raise ValueError(
+                f"{self.blocks} aligned blocks of {self.length} do not fit N = {size}."
+            )
+
+    def draw(
+        self, count: int, operator: vt.Operator, split: Split, generator: torch.Generator
+    ) -> Signals:
+        size = operator.shape[-1]
+        active = vt.sparse_signal((count, size // self.length), self.blocks, generator=generator)
+        values = torch.randn(count, size, generator=generator, dtype=operator.dtype)
+        rate = self.blocks * self.length / size
+        x = values * (active != 0).repeat_interleave(self.length, -1)
+        return Signals(x, rate, BlockPrior(rate, self.length))
+
+
+def split_indices(count: int, what: str) -> dict[Split, Tensor]:
+    """A fixed shuffle, cut into 80% for training and 10% each for validation and testing."""
+    if count < 3:
+        raise ValueError(f"There are {count} {what}, but training, validation and test need 3.")
+    order, held = (
+        torch.randperm(count, generator=torch.Generator().manual_seed(0)),
+        max(1, count // 10),
+    )
+    return {"validation": order[:held], "test": order[held : 2 * held], "train": order[2 * held :]}
+
+
+@dataclass
+class SignalFiles(SignalSource):
+    """Your own x, and your own y if you have it; without y the sensor is simulated.
+
+    Args:
+        layout: Whether signals lie in rows or in columns. Only square arrays need it.
+    """
+
+    x: str
+    y: str | None = None
+    layout: Literal["rows", "columns"] | None = None
+
+    def prepare(self, operator: vt.Operator) -> None:
+        rows, columns = operator.shape
+        self._x = read_signals(self.x, columns, self.layout, operator.dtype)
+        self._y = read_signals(self.y, rows, self.layout, operator.dtype) if self.y else None
+        if self._y is not None and len(self._y) != len(self._x):
+            raise ValueError(
+                f"{self.x} holds {len(self._x)} signals, but {self.y} holds {len(self._y)}."
+            )
+        self._splits = split_indices(len(self._x), f"signals in {self.x}")
+        self._energy = float(abs2(self._x[self._splits["train"]]).mean())
+
+    def draw(
+        self, count: int, operator: vt.Operator, split: Split, generator: torch.Generator
+    ) -> Signals:
+        chosen = self._splits[split]
+        if split == "train":
+            chosen = chosen[torch.randint(len(chosen), (count,), generator=generator)]
+        y = self._y[chosen[:count]] if self._y is not None else None
+        return Signals(self._x[chosen[:count]], self._energy, y=y)
+
+    def is_finite(self) -> bool:
+        return True

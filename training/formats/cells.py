@@ -1,0 +1,122 @@
+"""From the bytes of a text file to rows of cells, and from a cell to a number."""
+
+import codecs
+import csv
+import re
+from pathlib import Path
+
+Row = tuple[int, list[str]]  # The line's number, and its cells.
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]+(?:[eE][-+]?\d+)?[ij]\b)")
+_TRUTH_WORDS = {"true": 1.0, "false": 0.0}
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
+
+
+def decode(path: Path) -> str:
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 3 * data[:400].count(0) > len(data[:400]):
+        encoding = "utf-16-le" if data[0] else "utf-16-be"
+    # Numbers are ASCII in every code page, so a stray byte can only spoil a heading.
+    text = data.decode(encoding, errors="replace")
+    if "\0" in text:
+        raise ValueError(f"{path} is not text: give it the extension of its real format.")
+    return text.translate(_LOOKALIKES)
+
+
+def split_cells(path: Path, text: str, decimal: str | None) -> list[Row]:
+    """The rows that hold anything."""
+    if " + " in text or " - " in text:
+        text = _SPACED_COMPLEX.sub(r"\1", text)
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.splitlines(), 1)
+        if line.strip(' \t,;"') and not re.match(r'\s*([#%]|"?sep=)', line)
+    ]
+    if not lines:
+        raise ValueError(f"{path} holds no numbers.")
+    delimiter = _delimiter(path, [line.strip(" ") for _, line in lines], decimal)
+    rows = []
+    for number, line in lines:
+        if '"' in line:
+            line = line.strip() if delimiter == " " else line
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        else:
+            cells = line.split() if delimiter == " " else line.split(delimiter)
+        rows.append((number, [cell.strip() for cell in cells]))
+    return rows
+
+
+def _delimiter(path: Path, lines: list[str], decimal: str | None) -> str:
+    # Titles and headings come first, so the last lines are the ones to judge by.
+    sample = [re.sub(r'"[^"]*"', "0", line).strip("\t") for line in lines[len(lines) // 2 :][-20:]]
+    for mark in ";\t|":
+        if any(mark in line.rstrip(mark) for line in sample) and not (
+            mark == "\t" and any(",\t" in line for line in sample)
+        ):
+            return mark
+    if any(line.endswith(";") for line in sample):
+        return ";"
+    if decimal == "comma" or not any("," in line for line in sample):
+        return " "
+    if decimal == "point" or not all(
+        _DECIMAL_COMMA.fullmatch(token) for line in sample for token in line.split()
+    ):
+        return (
+            " " if decimal is None and any(re.search(r"\d,\d+ +[-+\d]", s) for s in sample) else ","
+        )
+    return " " if _commas_are_decimal(path, lines) else ","
+
+
+def _commas_are_decimal(path: Path, lines: list[str]) -> bool:
+    """For lines such as "1,5", which may be one number or two."""
+    numeric = [line for line in lines if all(map(_DECIMAL_COMMA.fullmatch, line.split()))]
+    pairs = [line.split(",") for line in numeric]
+    if any(
+        " " in line or "," not in line or re.match(r"-0,|.*,(0\d|.*[eE])", line) for line in numeric
+    ):
+        return True
+    if any(re.fullmatch(r"[-+]?\d+,-\d+", line) for line in lines):
+        return False
+    if len(numeric) < len(lines) and "," in lines[len(lines) - len(numeric) - 1]:
+        return False  # The heading names two columns.
+    first, second = ([int(float(pair[side])) for pair in pairs] for side in (0, 1))
+    counts_rows = len(first) > 3 and first == list(range(first[0], first[0] + len(first)))
+    if counts_rows or (set(first) | set(second) <= {0, 1} and 1 in second):
+        return False
+    raise ValueError(
+        f"{path}: {numeric[0]!r} may be one number or two: pass --decimal comma or --decimal point."
+    )
+
+
+def parse_number(cell: str, decimal_comma: bool) -> complex | None:
+    """The cell's value, or None if it is not a number."""
+    if "," in cell:
+        if decimal_comma:
+            grouped = re.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+,\d+", cell)
+            cell = (cell.replace(".", "") if grouped else cell).replace(",", ".")
+        elif re.fullmatch(r"[-+]?\d{1,3}(,\d{3})+(\.\d+)?", cell):
+            cell = cell.replace(",", "")
+    if "_" in cell:  # Python would read 1_000.
+        return None
+    try:
+        return float(cell)
+    except ValueError:
+        cell = cell.lower()
+    if cell in _TRUTH_WORDS:
+        return _TRUTH_WORDS[cell]
+    if not re.search(r"\d|nan|inf", cell):
+        return None  # "i" and "j" are headings.
+    cell = re.sub(r"(?<=[\d.])d(?=[-+\d])", "e", re.sub(r"\s*([-+])\s*", r"\1", cell))
+    try:
+        value = complex(re.sub(r"\*?(im|i|j)(?=\)?$)", "j", cell.replace("+-", "-")))
+    except ValueError:
+        return None
+    return value if re.search("[ij]", cell.replace("inf", "")) else value.real

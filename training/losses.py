@@ -1,0 +1,37 @@
+"""Training losses, and the scores that go with them."""
+
+from collections.abc import Callable
+from typing import Literal
+
+from torch import Tensor
+
+import vamp_torch as vt
+from vamp_torch.special import abs2
+
+ErrorName = Literal["dnmse", "nmse", "mse"]
+Average = Literal["log", "linear"]
+
+ERRORS: dict[ErrorName, Callable[[Tensor, Tensor], Tensor]] = {
+    "dnmse": vt.debiased_nmse,
+    "nmse": vt.nmse,
+    "mse": lambda estimate, truth: abs2(estimate - truth).mean(-1),
+}
+
+
+def loss_in_db(errors: Tensor, average: Average) -> Tensor:
+    """The mean of the errors' logarithms, or the logarithm of their mean."""
+    errors = errors + 1e-20
+    return vt.decibels(errors).mean() if average == "log" else vt.decibels(errors.mean())
+
+
+def score_name(error: ErrorName) -> str:
+    return {"dnmse": "dNMSE", "nmse": "NMSE", "mse": "PSNR"}[error] + ", dB: mean (median)"
+
+
+def score(errors: Tensor, error: ErrorName = "dnmse") -> str:
+    """The mean error and, in brackets, the median; for "mse", the PSNR for a peak of 1."""
+    if error == "mse":
+        return (
+            f"{-float(vt.decibels(errors).mean()):.2f} ({-float(vt.decibels(errors.median())):.2f})"
+        )
+    return f"{float(vt.decibels(errors.mean())):.2f} ({float(vt.decibels(errors.median())):.2f})"
