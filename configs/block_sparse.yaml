@@ -23,4 +23,4 @@ data:
   batch_size: 16
   steps_per_epoch: 100
 trainer:
-  max_epochs: 10
+  max_epochs: 5

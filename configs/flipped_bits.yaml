@@ -8,7 +8,8 @@ model:
     class_path: vamp_torch.Probit
     init_args: {noise_var: 7.8e-7, flip_prob: 0.001}
   iterations: 10
-  lr: 0.05
+  init: prior
+  lr: 0.1
 data:
   matrix:
     class_path: vamp_training.data.RandomMatrix

@@ -49,7 +49,12 @@ class Experiment(LightningCLI):
     def __init__(self, arguments: Sequence[str]) -> None:
         logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
         logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-        for noise in (".*does not have many workers", ".*args parameter is intended", ".*LeafSpec"):
+        for noise in (
+            ".*Checkpoint directory",
+            ".*does not have many workers",
+            ".*args parameter is intended",
+            ".*LeafSpec",
+        ):
             warnings.filterwarnings("ignore", noise)
         try:
             super().__init__(

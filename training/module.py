@@ -4,7 +4,7 @@ import copy
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from lightning import LightningModule
@@ -20,18 +20,28 @@ from .losses import ERRORS, Average, ErrorName, loss_in_db
 _MOST_SKIPPED_IN_A_ROW = 10
 
 
+def warm_cosine(step: int, total: float) -> float:
+    """The share of the peak rate: it rises for 5% of the steps, and falls as a cosine."""
+    if not 0 < total < math.inf:
+        return 1.0
+    return min(1, 20 * (step + 1) / total) * (1 + math.cos(math.pi * min(step / total, 1))) / 2
+
+
 class VAMPModule(LightningModule):
     """Trains an unrolled network on the matrix of its `MeasurementData`.
 
     Args:
         prior: The prior to start from.
         channel: The channel to start from; the simulated one, unless given.
+        unknown_noise: Wrap the channel in `UnknownNoise`, with this range of variances.
         error: "dnmse" for data with no amplitude, "nmse", or "mse".
         average: "log" weighs all signals alike; "linear" attends to the worst.
-        lr: Adam's peak rate. It rises for 5% of the steps, and then falls as a cosine.
+        lr: Adam's peak rate.
         weight_lr: The rate for the weights of neural denoisers; `lr`, unless given.
         all_layers: Add the mean loss of the layers before the last.
         grow_every: Start with two layers, and add one after each so many steps; 0 is off.
+        pretrain_steps: Spend the first steps on a tied `PlugIn`'s denoiser alone, with Gaussian
+            noise. Such a step costs a tenth of one through the network.
     """
 
     net: vt.GLMVAMP
@@ -40,6 +50,7 @@ class VAMPModule(LightningModule):
         self,
         prior: vt.Prior,
         channel: vt.Channel | None = None,
+        unknown_noise: tuple[float, float] | None = None,
         iterations: int = 10,
         damping: float = 1.0,
         learn: Sequence[str] = ("prior", "channel", "damping"),
@@ -52,9 +63,11 @@ class VAMPModule(LightningModule):
         weight_lr: float | None = None,
         all_layers: bool = False,
         grow_every: int = 0,
+        pretrain_steps: int = 0,
     ) -> None:
         super().__init__()
-        self._start = {"prior": prior, "channel": channel}  # In a dict, they are not submodules.
+        self._start = prior, channel  # In a tuple, they are not submodules.
+        self.unknown_noise = unknown_noise
         self.options: dict[str, Any] = {
             "iterations": iterations,
             "damping": damping,
@@ -66,14 +79,19 @@ class VAMPModule(LightningModule):
         self.error, self.average, self.all_layers = error, average, all_layers
         self.lr, self.weight_lr = lr, lr if weight_lr is None else weight_lr
         self.grow_every = require_count("grow_every", grow_every, 0)
+        self.pretrain_steps = require_count("pretrain_steps", pretrain_steps, 0)
+        if pretrain_steps and not (tied and isinstance(prior, vt.PlugIn)):
+            raise ValueError("pretrain_steps needs a PlugIn prior, and tied: true.")
         self.skipped_steps = self._skipped_in_a_row = 0
         self._errors: list[Tensor] = []
 
     def untrained(self, data: MeasurementData) -> vt.GLMVAMP:
         """A new network, as it is before the first step."""
-        parts: Any = self._start["prior"], self._start["channel"] or data.true_channel()
+        prior, channel = self._start[0], self._start[1] or data.true_channel()
+        if self.unknown_noise is not None:
+            channel = vt.UnknownNoise(channel, *self.unknown_noise)
         # A copy, so that moving the network leaves the data's operator on the CPU.
-        return vt.GLMVAMP(copy.deepcopy(data.operator), *parts, **self.options)
+        return vt.GLMVAMP(copy.deepcopy(data.operator), prior, channel, **self.options)
 
     def setup(self, stage: str) -> None:
         if not hasattr(self, "net"):
@@ -88,9 +106,11 @@ class VAMPModule(LightningModule):
         return loss_in_db(ERRORS[self.error](estimate, x), self.average)
 
     def training_step(self, batch: dict[str, Any], batch_index: int) -> Tensor:
-        depth = self.net.iterations
-        if self.grow_every:
-            depth = min(depth, 2 + self.global_step // self.grow_every)
+        depth, step = self.net.iterations, self.global_step - self.pretrain_steps
+        if step < 0:
+            depth = 0
+        elif self.grow_every:
+            depth = min(depth, 2 + step // self.grow_every)
         devices = [self.device] if self.device.type == "cuda" else []
         with torch.random.fork_rng(devices):
             # A denoiser's random probes then repeat in a resumed run.
@@ -103,6 +123,10 @@ class VAMPModule(LightningModule):
 
     def _training_loss(self, batch: dict[str, Any], depth: int) -> Tensor:
         x, y, operator = batch["x"], batch["y"], batch.get("operator")
+        if depth == 0:
+            prior = cast(vt.PlugIn, self.net.prior)
+            sigma = prior.var**0.5 * 3 * 0.02 ** torch.rand_like(x[..., :1])
+            return self._loss(prior.denoise(x + sigma * torch.randn_like(x), sigma), x)
         if depth == self.net.iterations and not self.all_layers:
             return self._loss(self(y, operator), x)
         result = self.net.infer(y, operator, iterations=depth, trace=self.all_layers)
@@ -157,13 +181,5 @@ class VAMPModule(LightningModule):
         ]
         optimizer = torch.optim.Adam([g for g in groups if g["params"]], betas=(0.9, 0.99))
         total = self.trainer.estimated_stepping_batches
-
-        def factor(step: int) -> float:
-            if not 0 < total < math.inf:
-                return 1.0
-            return (
-                min(1, 20 * (step + 1) / total) * (1 + math.cos(math.pi * min(step / total, 1))) / 2
-            )
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: warm_cosine(k, total))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

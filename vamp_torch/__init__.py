@@ -8,6 +8,7 @@ from .channels.magnitude import Magnitude
 from .channels.poisson import Poisson
 from .channels.probit import Probit
 from .channels.quantized import Quantized
+from .channels.unknown_noise import UnknownNoise
 from .evolution import state_evolution
 from .layer import GLMVAMPLayer
 from .messages import Messages
@@ -18,6 +19,7 @@ from .operators.basis import Composed, DCTBasis, HaarBasis
 from .operators.dense import Dense, LearnedMatrix
 from .operators.imaging import CircularConvolution, Mask, MaskedFourier
 from .operators.matrix_free import MatrixFree
+from .operators.normalised import Normalised
 from .operators.physics import DeepinvPhysics
 from .operators.randomized import RandomDCT, RandomHadamard
 from .operators.sparse import Sparse
@@ -67,6 +69,7 @@ __all__ = [
     "MaskedFourier",
     "MatrixFree",
     "Messages",
+    "Normalised",
     "Operator",
     "OutlierNoise",
     "PlugIn",
@@ -80,6 +83,7 @@ __all__ = [
     "SVDOperator",
     "Shrinkage",
     "Sparse",
+    "UnknownNoise",
     "VAMP",
     "debiased_nmse",
     "decibels",

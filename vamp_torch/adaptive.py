@@ -41,7 +41,7 @@ class Backoff:
     def step(
         self, layer: GLMVAMPLayer, messages: Messages, data: Measurements, operator: Operator
     ) -> tuple[Messages, Tensor]:
-        fresh = layer.couple(layer.denoise(messages, data), operator)
+        fresh = layer.couple(layer.denoise(messages, data, operator), operator)
         change = relative_change(fresh, messages)
         improved = change < self.best
         self.stalled = torch.where(improved, 0.0, self.stalled + 1)

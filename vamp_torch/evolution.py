@@ -15,6 +15,7 @@ from .operators.base import Operator
 from .operators.convert import as_operator
 from .priors.base import Prior
 from .special import abs2
+from .starts import VAGUE
 
 
 @torch.no_grad()
@@ -51,26 +52,27 @@ def state_evolution(
 
     def noise(size: int) -> Tensor:
         draws = -(-require_count("samples", samples) // size)
-        return torch.randn(draws, size, generator=generator, dtype=spectrum.dtype)
+        return torch.randn(draws, size, generator=generator, dtype=spectrum.dtype, device="cpu")
 
     x_noise, z_known, z_unknown = noise(columns), noise(rows), noise(rows)
     x = prior.sample(x_noise.shape, generator, spectrum.dtype)
     mean, variance = prior.moments(x[:1])
     energy = (abs2(mean) + variance).mean()
     z_energy, mask = energy * spectrum.row_energy(), channel.observed()
-    seed = int(torch.randint(2**62, (), generator=generator))
+    seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
 
     def outgoing(estimate: Estimate, precision: Tensor) -> Tensor:
         odds = bounded(estimate.odds)
         return bounded(precision * (odds / (1 + odds)).mean() / (1 / (1 + odds)).mean())
 
     gamma, tau = 1e-12 / energy.reshape(1), 1 / (variance.mean() * spectrum.row_energy())
-    # The paper's first iteration does no more than reach the prior's start.
-    errors = [variance.mean()] * (2 if init == "paper" else 1)
-    while len(errors) <= iterations:
+    errors = [variance.mean()]
+    for index in range(iterations):
         gamma2 = outgoing(prior.estimate(x + x_noise * gamma.rsqrt(), gamma), gamma)
         p = z_known * (z_energy - 1 / tau).clamp_min(0).sqrt()
         y = channel.sample(p + z_unknown * tau.rsqrt(), torch.Generator().manual_seed(seed))
+        if index == 0 and init == "paper":
+            p, tau = torch.zeros_like(p), torch.full_like(tau, VAGUE)
         tau2 = outgoing(channel.estimate(p, tau, channel.prepare(y.to(p.dtype), mask), mask), tau)
         x_odds, z_odds = spectrum.odds(*spectrum.spectrum(), gamma2 / tau2)
         gamma, tau = bounded(gamma2 * x_odds), bounded(tau2 * z_odds)
@@ -85,6 +87,10 @@ class _Spectrum(Operator):
         counts = None
         if shape is None:
             operator = as_operator(given).current()
+            if operator.entry_precision(operator.anchor).ndim:
+                raise ValueError(
+                    "State evolution needs a rotationally invariant A, not Normalised."
+                )
             (squares, counts), sizes = operator.spectrum(), operator.shape
             dtype = torch.complex128 if operator.is_complex else torch.float64
         else:

@@ -68,7 +68,7 @@ class Run:
         for index in range(count):
             layer = self._layer(index)
             if self.tuner is not None:
-                self.tuner.update(messages, self.data, running)
+                self.tuner.update(messages, self.data, self.operator, running)
             if trace:
                 history.append(self._iterate(messages, layer, last=False))
             if adapter is not None:
@@ -104,10 +104,12 @@ class Run:
 
     def _iterate(self, messages: Messages, layer: GLMVAMPLayer, last: bool) -> Iterate:
         prior = self.net.prior if last and self.tuner is None else layer.prior
-        mean, variance = prior(messages.r, messages.gamma)
+        mean, variance = prior(messages.r, self.operator.entry_precision(messages.gamma))
         _, _, p, tau = messages
         if self.data.projected is not None:  # Algorithm 1 has kept no message on z.
-            _, _, p, tau = layer.couple(layer.denoise(messages, self.data), self.operator)
+            _, _, p, tau = layer.couple(
+                layer.denoise(messages, self.data, self.operator), self.operator
+            )
         moments = layer.channel(p, tau, self.data.y)
         z_mean, z_variance = unobserved_unchanged(*moments, p, tau, self.data.mask)
         variance, z_variance = variance.expand(mean.shape), z_variance.expand(z_mean.shape)
@@ -120,7 +122,10 @@ def _advice(converged: Tensor, change: Tensor, count: int, adaptive: bool) -> st
         remedies.append("adaptive damping, or a damping of 0.7")
     if change.dtype != torch.float64:
         remedies.append("float64, for a tolerance below 1e-5")
-    remedies += ["columns of A that are centred and of equal norm", "another prior or channel"]
+    remedies += [
+        "centring the columns of A, or Normalised(A) if their norms differ",
+        "another prior or channel",
+    ]
     return (
         f"{int((~converged).sum())} of {converged.numel()} signals did not converge in {count} "
         f"iterations; the largest relative change was {float(change.max()):.1e}. "

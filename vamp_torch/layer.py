@@ -68,12 +68,12 @@ class GLMVAMPLayer(nn.Module):
             return self.iterate(messages, y, operator)
 
     def iterate(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
-        fresh = self.couple(self.denoise(messages, data), operator)
+        fresh = self.couple(self.denoise(messages, data, operator), operator)
         return fresh if self.raw_damping is None else damp(self.damping, fresh, messages)
 
-    def denoise(self, messages: Messages, data: Measurements) -> Messages:
+    def denoise(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
         r1, gamma1, p1, tau1 = messages
-        x1 = self.prior.estimate(r1, gamma1)  # line 4
+        x1 = self.prior.estimate(r1, operator.entry_precision(gamma1))  # line 4
         r2, gamma2 = extrinsic(x1, gamma1)  # lines 5 and 6
         z1 = self.channel.estimate(p1, tau1, data.y, data.mask)  # line 8
         p2, tau2 = extrinsic(z1, tau1)  # lines 9 and 10
@@ -108,7 +108,7 @@ class VAMPLayer(GLMVAMPLayer):
     def iterate(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
         if data.projected is None:
             return super().iterate(messages, data, operator)
-        x1 = self.prior.estimate(messages.r, messages.gamma)  # line 4
+        x1 = self.prior.estimate(messages.r, operator.entry_precision(messages.gamma))  # line 4
         r2, gamma2 = extrinsic(x1, messages.gamma)  # lines 5 and 6
         ratio = precision_ratio(gamma2, self.channel.effective_noise(data.y))
         x2 = operator.regress(r2, data.projected, ratio)  # line 8

@@ -69,7 +69,7 @@ def summarise(
     """The estimate of a denoiser. `shrink` is 1 - precision · variance, if known directly."""
     eps = torch.finfo(precision.dtype).eps
     rounding = abs2(mean.detach()).mean(-1, keepdim=True) * (eps * eps)
-    alpha = precision * variance.mean(-1, keepdim=True)
+    alpha = (precision * variance).mean(-1, keepdim=True)
     # A threshold that passes no entry, or all of them, counts as half an entry away from that.
     half_entry = 0.5 / mean.shape[-1]
     if shrink is None:

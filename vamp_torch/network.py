@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, cast
 
 import torch
@@ -26,6 +26,24 @@ from .results import Posterior
 from .starts import STARTS, named_start, warm_start
 
 _LEARNABLE = ("prior", "channel", "damping")
+
+
+class _Repeated(nn.ModuleList):
+    """One layer, many times over. Were it registered each time, `functional_call` would spoil it."""
+
+    def __init__(self, layer: nn.Module, count: int) -> None:
+        super().__init__()
+        self.add_module("0", layer)
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[nn.Module]:
+        return iter([self.get_submodule("0")] * self.count)
+
+    def __getitem__(self, index: Any) -> Any:
+        return list(self)[index]
 
 
 class GLMVAMP(Part):
@@ -70,9 +88,14 @@ class GLMVAMP(Part):
             parts = _copy(prior, "prior" in self.learn), _copy(channel, "channel" in self.learn)
             return self._layer_class(*parts, damping, learn_damping="damping" in self.learn)
 
-        layers = [new_layer()] * iterations if tied else [new_layer() for _ in range(iterations)]
-        self.layers = nn.ModuleList(layers)
-        self.prior: Prior = layers[0].prior if tied else _copy(prior, "prior" in self.learn)
+        self.layers: nn.ModuleList
+        self.prior: Prior
+        if tied:
+            self.layers = _Repeated(new_layer(), iterations)
+            vars(self)["prior"] = self._layer(0).prior  # Registered once, in the layer.
+        else:
+            self.layers = nn.ModuleList(new_layer() for _ in range(iterations))
+            self.prior = _copy(prior, "prior" in self.learn)
         self.damping = float(damping)
         operator = as_operator(operator)
         self.to(operator.device, operator.anchor.dtype)
@@ -167,7 +190,8 @@ class GLMVAMP(Part):
             data = self._with_shortcuts(data, operator)
             for index in range(self.iterations):
                 messages = self._run_layer(index, messages, data, operator)
-            return require_finite_result(self.prior(messages.r, messages.gamma)[0])
+            precision = operator.entry_precision(messages.gamma)
+            return require_finite_result(self.prior(messages.r, precision)[0])
 
     def infer(
         self,
@@ -208,15 +232,6 @@ class GLMVAMP(Part):
             options["options"] = {"cpp.min_chunk_size": 32768}
         for layer in set(self.layers):
             layer.compile(*args, **options)
-
-    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # Shared layers would otherwise end up, silently, with the last layer's values.
-        for name in self.layers[0].state_dict() if self.tied else ():
-            stored = [state.get(f"{prefix}layers.{k}.{name}") for k in range(self.iterations)]
-            present = [value for value in stored if value is not None]
-            if any(not torch.equal(value, present[0]) for value in present[1:]):
-                raise ValueError(f"The stored layers differ in {name}: build with tied=False.")
-        super()._load_from_state_dict(state, prefix, *rest)
 
 
 class VAMP(GLMVAMP):
@@ -279,4 +294,4 @@ def _copy(part: nn.Module, learned: bool) -> Any:
     # A part that is frozen only in places is the user's choice, and stays so.
     if not learned or not any(parameter.requires_grad for parameter in part.parameters()):
         part.requires_grad_(learned)
-    return part
+    return part if learned else part.train(part.training)

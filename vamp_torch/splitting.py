@@ -30,7 +30,7 @@ class Splitting:
         self, layer: GLMVAMPLayer, messages: Messages, data: Measurements, operator: Operator
     ) -> tuple[Messages, Tensor]:
         self.count += 1
-        denoised = layer.denoise(messages, data)
+        denoised = layer.denoise(messages, data, operator)
         if self.count <= _UNINFORMED:
             fresh = layer.couple(denoised, operator)
             return fresh, relative_change(fresh, messages)
@@ -40,15 +40,16 @@ class Splitting:
         fresh = _with_precisions(coupled, reflected, gamma, tau)
 
         # In these units a step does not lengthen the distance between two points.
-        point = torch.cat([r * gamma.sqrt(), p * tau.sqrt()], -1)
-        residual = torch.cat([fresh.r * gamma.sqrt(), fresh.p * tau.sqrt()], -1) - point
+        r_unit = operator.entry_precision(gamma).sqrt()
+        point = torch.cat([r * r_unit, p * tau.sqrt()], -1)
+        residual = torch.cat([fresh.r * r_unit, fresh.p * tau.sqrt()], -1) - point
         change = relative_change(fresh, messages)
         if self.count < self.epoch_end:
             # An epoch must not end on an extrapolation that no later step has checked.
             extrapolate = self.count < self.epoch_end - 1
             point = self.anderson.next(point + _WEIGHT * residual, residual, extrapolate)
             r, p = point.tensor_split([r.shape[-1]], -1)
-            return Messages(r / gamma.sqrt(), gamma, p / tau.sqrt(), tau), change
+            return Messages(r / r_unit, gamma, p / tau.sqrt(), tau), change
 
         self.anderson = _Anderson()
         self.epoch_end = 0 if self.count < _WARM_UP else round(1.3 * self.count) + 10

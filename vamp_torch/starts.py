@@ -12,22 +12,21 @@ from .priors.base import Prior
 from .special import abs2
 
 STARTS = ("paper", "prior", "spectral")
-_VAGUE = 1e-8
+VAGUE = 1e-8
 _POWER_STEPS = 150
 
 
 def named_start(name: str, operator: Operator, prior: Prior, data: Measurements) -> Messages:
     y = data.y
     r = y.new_zeros(*y.shape[:-1], operator.shape[-1])
-    vague = y.real.new_full((*y.shape[:-1], 1), _VAGUE)
+    vague = y.real.new_full((*y.shape[:-1], 1), VAGUE)
     if name == "paper":
         # Two tensors, not one: a compiled layer would otherwise be specialised on their identity.
         return Messages(r, vague, torch.zeros_like(y), vague.clone())
     mean, variance = prior.moments(r)
-    variance = variance.mean(-1, keepdim=True)
-    gamma = bounded(vague / variance)
+    gamma = bounded(vague / operator.entry_precision(variance).mean(-1, keepdim=True))
     if name == "prior":
-        tau = bounded(1 / (variance * operator.row_energy()))
+        tau = bounded(1 / operator.row_energy(variance))
         return Messages(mean.contiguous(), gamma, operator(mean), tau)
     return Messages(r, gamma, *_spectral(operator, data, r))
 
@@ -38,15 +37,14 @@ def _spectral(operator: Operator, data: Measurements, zeros: Tensor) -> tuple[Te
     The weights 1 - 1 / y² (Luo, Alghamdi and Lu, 2019) are softened to be bounded. The message
     claims a tenth of the energy of z, less than this start holds wherever recovery is possible.
     """
-    rows, columns = operator.shape[-2:]
     tiny = torch.finfo(data.y.dtype).tiny
     observed = torch.ones_like(data.y.real)
     observed = observed if data.mask is None else observed * data.mask
     energies = abs2(data.y) * observed
     energy = energies.sum(-1, keepdim=True) / observed.sum(-1, keepdim=True).clamp_min(1) + tiny
-    ratio = (1e-4 * rows / columns * operator.row_energy()).expand_as(energy)
+    ratio = 1e-4 * operator.spectrum()[0].mean(-1, keepdim=True).expand_as(energy)
     weights = torch.where(observed > 0, energies / (energies + 0.3 * energy), 0.6)
-    z = chirp(rows, data.y)
+    z = chirp(operator.shape[-2], data.y)
     for _ in range(_POWER_STEPS):
         z = operator(operator.correction(zeros, operator.project(weights * z), ratio))
         z = z * (abs2(z).mean(-1, keepdim=True) + tiny).rsqrt()

@@ -15,6 +15,7 @@ from .channels.base import Channel
 from .denoiser import Denoiser
 from .layer import GLMVAMPLayer, Measurements
 from .messages import Messages
+from .operators.base import Operator
 from .parameters import BELOW_HALF, REAL
 from .priors.base import Prior
 
@@ -48,11 +49,13 @@ class Tuner:
             per_signal = raw.detach().expand(*start.gamma.shape, *components).clone()
             part._parameters[f"raw_{name}"] = per_signal  # type: ignore[assignment]
 
-    def update(self, messages: Messages, data: Measurements, running: Tensor) -> None:
+    def update(
+        self, messages: Messages, data: Measurements, operator: Operator, running: Tensor
+    ) -> None:
         prior, channel = self.layer.prior, self.layer.channel
 
         def prior_evidence() -> Tensor:
-            return prior.log_partition(messages.r, messages.gamma)
+            return prior.log_partition(messages.r, operator.entry_precision(messages.gamma))
 
         def channel_evidence() -> Tensor:
             evidence = channel.log_partition(messages.p, messages.tau, data.y)

@@ -120,10 +120,12 @@ def _read_problem(options: Namespace, given: dict[str, Any]) -> tuple[vt.GLMVAMP
         require_fits(path, len(rows) * matrix.shape[1] * dtype.itemsize)
     if net is not None:
         if options.matrix is not None:
-            net.operator = to_operator(matrix, dtype)
+            net.operator = to_operator(matrix, dtype, isinstance(net.operator, vt.Normalised))
             net._check_fit(net.operator)
         return net, rows, layout
-    operator = to_operator(matrix, dtype)
+    operator = to_operator(matrix, dtype, normalise=True)
+    if isinstance(operator, vt.Normalised):
+        print("The columns of A differ in norm, so each entry of x gets a precision of its own.")
     prior, channel = build_model(options, given, operator, to_tensor(rows[:64], dtype))
     init = "spectral" if isinstance(channel, vt.Magnitude) else "prior"
     damping = 0.8 if options.damping is None else options.damping

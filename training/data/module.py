@@ -39,6 +39,7 @@ class MeasurementData(LightningDataModule):
         sensor: The simulated converter; one bit at 40 dB, unless given.
         channel: A channel to simulate in place of the sensor.
         fresh_matrix: Draw a new matrix for each batch.
+        normalise_columns: Run on `Normalised(A)`, for columns of unequal norm.
         batch_size: Signals in a step, for each process.
     """
 
@@ -49,6 +50,7 @@ class MeasurementData(LightningDataModule):
         sensor: Sensor | None = None,
         channel: vt.Channel | None = None,
         fresh_matrix: bool = False,
+        normalise_columns: bool = False,
         batch_size: int = 32,
         steps_per_epoch: int = 50,
         validation_size: int = 250,
@@ -67,9 +69,14 @@ class MeasurementData(LightningDataModule):
             "validation": require_count("validation_size", validation_size),
             "test": require_count("test_size", test_size),
         }
-        self.operator = self.matrix.draw(generator_for(seed, "matrix"))
+        self.normalise_columns = normalise_columns
+        self.operator = self._draw_matrix(generator_for(seed, "matrix"))
         self.signals.prepare(self.operator)
         self._fixed: dict[Split, list[Batch]] = {}
+
+    def _draw_matrix(self, generator: torch.Generator) -> vt.Operator:
+        operator = self.matrix.draw(generator)
+        return vt.Normalised(operator.to_dense()) if self.normalise_columns else operator
 
     def true_channel(self) -> vt.Channel:
         """The simulated channel; in the middle of the sensor's range, if it has one."""
@@ -85,7 +92,7 @@ class MeasurementData(LightningDataModule):
     @torch.no_grad()
     def batch(self, split: Split, index: int, count: int, rank: int = 0) -> Batch:
         generator = generator_for(self.seed, split, index, rank)
-        operator = self.matrix.draw(generator) if self.fresh_matrix else self.operator
+        operator = self._draw_matrix(generator) if self.fresh_matrix else self.operator
         signals = self.signals.draw(count, operator, split, generator)
         channel = self._channel(signals, operator, generator)
         y = channel.sample(operator(signals.x), generator) if signals.y is None else signals.y

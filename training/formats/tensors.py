@@ -11,6 +11,7 @@ from torch import Tensor
 
 import vamp_torch as vt
 from vamp_torch.operators.dense import require_factorisable
+from vamp_torch.operators.normalised import has_unequal_columns
 
 from .options import ReadOptions
 from .reading import read_array, read_rows
@@ -26,7 +27,8 @@ def to_tensor(array: np.ndarray, dtype: torch.dtype) -> Tensor:
     )
 
 
-def to_operator(matrix: Any, dtype: torch.dtype) -> vt.Operator:
+def to_operator(matrix: Any, dtype: torch.dtype, normalise: bool = False) -> vt.Operator:
+    """With `normalise`, columns of very unequal norm make it `Normalised`."""
     if matrix.ndim != 2:
         raise ValueError(f"The matrix has shape {matrix.shape}, but needs rows and columns.")
     is_complex = matrix.dtype.kind == "c"
@@ -35,7 +37,10 @@ def to_operator(matrix: Any, dtype: torch.dtype) -> vt.Operator:
         seeded = torch.Generator().manual_seed(0)
         return vt.Sparse(matrix.astype(exact), dtype=dtype, generator=seeded)
     require_factorisable(matrix.shape)
-    return vt.Dense(np.asarray(matrix, exact), dtype=dtype)
+    tensor = to_tensor(matrix, torch.float64)
+    return (vt.Normalised if normalise and has_unequal_columns(tensor) else vt.Dense)(
+        tensor, dtype=dtype
+    )
 
 
 def read_operator(spec: str, dtype: torch.dtype) -> vt.Operator:

@@ -1,7 +1,5 @@
 """The base class of channels."""
 
-from typing import ClassVar
-
 import torch
 from torch import Tensor
 
@@ -21,7 +19,7 @@ class Channel(Denoiser):
     """
 
     # Whether a complex y holds the outputs of two real converters.
-    converts_parts: ClassVar[bool] = False
+    converts_parts = False
     mask: Tensor | None
 
     def __init__(self, *, mask: Tensor | None = None) -> None:

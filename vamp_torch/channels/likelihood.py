@@ -28,11 +28,23 @@ class LikelihoodChannel(EntrywiseChannel):
 
     def _integrate(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         require_real(type(self).__name__, p)
-        p, y = torch.broadcast_tensors(p.double(), y.double())
-        precision = precision.double()
+        origin = self._origin()
+        p, y = torch.broadcast_tensors(p.double() - origin, y.double())
+        # Nodes cannot lie closer together than the rounding of p.
+        usable = torch.minimum(precision.double(), 1e20 / p.detach().square())
         with torch.no_grad():
-            edges, mode = self._edges(p, precision, y)
-        return integrate(lambda z: self.log_likelihood(z, y), p, precision, edges, mode)
+            edges, mode = self._edges(p, usable, y)
+        mean, variance, log_partition = integrate(
+            lambda z: self._log_likelihood_from_origin(z, y), p, usable, edges, mode
+        )
+        return mean + origin, variance * (usable / precision), log_partition
+
+    def _origin(self) -> Tensor | float:
+        """Where z is measured from. Fixed nodes would not feel an edge of the support that moves."""
+        return 0.0
+
+    def _log_likelihood_from_origin(self, z: Tensor, y: Tensor) -> Tensor:
+        return self.log_likelihood(z, y)
 
     def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
         mean, variance, _ = self._integrate(p, precision, y)

@@ -10,7 +10,7 @@ from ..parameters import NON_NEGATIVE, POSITIVE, natural
 from .entrywise import Update
 from .likelihood import LikelihoodChannel
 from .newton import find_mode, map_update
-from .quadrature import around, integrate
+from .quadrature import around
 
 
 class Poisson(LikelihoodChannel):
@@ -45,31 +45,18 @@ class Poisson(LikelihoodChannel):
         require((y >= 0) & (y == y.round()), "Poisson takes y as counts: whole numbers from 0 up.")
 
     def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
+        return self._log_likelihood_from_origin(z - self._origin(), y)
+
+    def _origin(self) -> Tensor:
+        return -self.background / self.gain
+
+    def _log_likelihood_from_origin(self, z: Tensor, y: Tensor) -> Tensor:
         if self.link == "exp":
             log_rate = z + self.gain.log()
             return y * log_rate - log_rate.clamp_max(300).exp() - torch.lgamma(y + 1)
-        rate = self.gain * z + self.background
+        rate = self.gain * z
         fit = y * rate.clamp_min(1e-100).log() - rate - torch.lgamma(y + 1)
         return torch.where(rate >= 0, fit, -torch.inf)
-
-    def _integrate(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        if self.link == "exp":
-            return super()._integrate(p, precision, y)
-        # The background moves the edge of the support, which fixed nodes would not feel. Measured
-        # from that edge, it moves p instead.
-        require_real("Poisson", p)
-        offset = (self.background / self.gain).double()
-        p, y = torch.broadcast_tensors(p.double() + offset, y.double())
-        precision, gain = precision.double(), self.gain.double()
-        mode, variance = _linear_mode(p, precision, y, gain)
-        width = 1 / (variance.rsqrt() + (y == 0) * (gain - precision * p).relu())
-        edges = around(mode, width, _WIDTHS).clamp_min(0)
-
-        def log_likelihood(z: Tensor) -> Tensor:
-            return y * (gain * z).clamp_min(1e-100).log() - gain * z - torch.lgamma(y + 1)
-
-        mean, variance, log_partition = integrate(log_likelihood, p, precision, edges, mode)
-        return mean - offset, variance, log_partition
 
     def _exp_score(self, y: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         rate = self.gain * z.exp()
@@ -83,6 +70,10 @@ class Poisson(LikelihoodChannel):
         return torch.minimum(ceiling, lambert_bound).detach()
 
     def _edges(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        if self.link == "linear":
+            mode, variance = _linear_mode(p, precision, y, self.gain)
+            width = 1 / (variance.rsqrt() + (y == 0) * (self.gain - precision * p).relu())
+            return around(mode, width, _WIDTHS).clamp_min(0), mode
         score = partial(self._exp_score, y)
         mode = find_mode(score, p, precision, self._exp_start(p, precision, y))
         edges = [
@@ -118,4 +109,5 @@ def _linear_mode(p: Tensor, precision: Tensor, y: Tensor, gain: Tensor) -> tuple
     pull = precision * p - gain
     total = pull.abs() + (pull * pull + 4 * precision * y + 1e-30).sqrt()
     mode = torch.where(pull > 0, total / (2 * precision), 2 * y / total)
-    return mode, 1 / (precision + y / torch.where(y > 0, mode, 1.0).square())
+    square = torch.where(y > 0, mode, 1.0).square()
+    return mode, square / (precision * square + y)

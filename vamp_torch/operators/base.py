@@ -89,10 +89,15 @@ class Operator(Part):
         free_rows = free if rows == listed else free + (rows - listed)
         return fitted / free_columns, free_rows / bounded(fitted)
 
-    def row_energy(self) -> Tensor:
-        """‖A‖² / M, with a last axis of 1."""
+    def entry_precision(self, gamma: Tensor) -> Tensor:
+        """The precision that γ stands for at each entry of x."""
+        return gamma
+
+    def row_energy(self, variance: Tensor | None = None) -> Tensor:
+        """‖A‖² / M; or the mean variance of A x, given that of each entry of x."""
         squares, counts = self.spectrum()
-        return (squares if counts is None else squares * counts).sum(-1, True) / self.shape[-2]
+        energy = (squares if counts is None else squares * counts).sum(-1, True) / self.shape[-2]
+        return energy if variance is None else energy * variance.mean(-1, keepdim=True)
 
     def to_dense(self) -> Tensor:
         """The matrix itself, from N products."""

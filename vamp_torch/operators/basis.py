@@ -21,6 +21,8 @@ class Composed(Operator):
     def __init__(self, operator: Operator, basis: Any) -> None:
         super().__init__(operator.shape, operator.dtype, operator.device)
         columns = operator.shape[-1]
+        if operator.entry_precision(operator.anchor).ndim:
+            raise TypeError("Normalise after applying the basis: Normalised(A @ basis_matrix).")
         if not isinstance(basis, Operator):
             basis = as_finite("basis", basis)
         if tuple(basis.shape) != (columns, columns):

@@ -27,7 +27,7 @@ def require_factorisable(shape: tuple[int, ...]) -> None:
         )
 
 
-def _checked(matrix: Any, force: bool) -> Tensor:
+def checked_matrix(matrix: Any, force: bool = False) -> Tensor:
     shape = tuple(getattr(matrix, "shape", ()))
     if len(shape) in (2, 3) and not force:
         require_factorisable(shape)
@@ -49,7 +49,7 @@ class Dense(Factored):
     def __init__(
         self, matrix: Any, *, dtype: torch.dtype | None = None, force: bool = False
     ) -> None:
-        matrix = _checked(matrix, force).detach()
+        matrix = checked_matrix(matrix, force).detach()
         if dtype is not None and matrix.is_complex() and not dtype.is_complex:
             raise TypeError(f"A is complex, so dtype must be complex too, not {dtype}.")
         source = matrix.cpu() if matrix.device.type == "mps" else matrix
@@ -80,7 +80,7 @@ class LearnedMatrix(Operator):
     weight: Tensor
 
     def __init__(self, matrix: Tensor) -> None:
-        matrix = _checked(matrix, force=False)
+        matrix = checked_matrix(matrix)
         super().__init__(matrix.shape, matrix.dtype, matrix.device)
         weight = pack(matrix) if matrix.is_complex() else matrix
         if isinstance(matrix, nn.Parameter) and not matrix.is_complex():

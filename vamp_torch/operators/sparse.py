@@ -31,9 +31,9 @@ class _Rows(Transform):
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
             compressed = matrix.coalesce().to_sparse_csr()
         self.shape = tuple(matrix.shape)
-        self.register_buffer("starts", compressed.crow_indices())
-        self.register_buffer("columns", compressed.col_indices())
-        self.register_buffer("packed", pack(compressed.values()).clone())
+        self.register_buffer("starts", compressed.crow_indices().clone())
+        self.register_buffer("columns", compressed.col_indices().clone())
+        self.register_buffer("packed", pack(compressed.values().clone()))
 
     def matrix(self) -> Tensor:
         parts = self.starts, self.columns, unpack(self.packed)
@@ -101,7 +101,11 @@ class Sparse(Iterative):
 
     def arguments(self) -> dict[str, Any]:
         entries = self.products.rows.matrix().to_sparse_coo().coalesce()
-        stored = {"indices": entries.indices(), "values": entries.values(), "shape": self.shape}
+        stored = {
+            "indices": entries.indices().clone(),
+            "values": entries.values().clone(),
+            "shape": self.shape,
+        }
         return {**stored, "steps": self.steps, "probes": self.probes}
 
     @classmethod

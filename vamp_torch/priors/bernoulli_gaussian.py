@@ -30,7 +30,7 @@ class BernoulliGaussian(Prior):
     def estimate(self, r: Tensor, precision: Tensor) -> Estimate:
         # The variance is never 0 here, so the general safeguards are not needed.
         mean, variance = self.forward(r, precision)
-        alpha = precision * variance.mean(-1, True)
+        alpha = (precision * variance).mean(-1, True)
         return Estimate(mean, mean - r, odds_of(alpha, 1 - alpha))
 
     def slab(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,39 +8,66 @@ from ..parameters import Part
 from .weights import reset_weights
 
 
+class _Residual(nn.Module):
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(channels, channels, 3, padding=1)
+        self.second = nn.Conv2d(channels, channels, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + 0.5 * self.second(self.first(x).relu())
+
+
 class CNNDenoiser(Part):
-    """A residual CNN at half resolution, for images in [0, 1] with noise of deviation `sigma`.
+    """A small residual U-Net, for images in [0, 1] with noise of deviation `sigma`.
 
     It corrects the linear estimate for pixels of mean 0.5 and variance 0.1, and starts equal to
     it. That scaling keeps its input and output of order one at any noise level.
+
+    Args:
+        hidden: The number of channels at each scale.
+        scales: How many times the image is halved.
     """
 
     def __init__(
         self,
         channels: int = 1,
         hidden: int = 32,
-        depth: int = 5,
+        scales: int = 3,
         *,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
         self.channels = require_count("channels", channels)
-        self.hidden, self.depth = require_count("hidden", hidden), require_count("depth", depth, 2)
+        self.hidden, self.scales = require_count("hidden", hidden), require_count("scales", scales)
         self.head = nn.Conv2d(4 * channels + 1, hidden, 3, padding=1)
-        self.body = nn.ModuleList(nn.Conv2d(hidden, hidden, 3, padding=1) for _ in range(depth - 2))
+        self.descent = nn.ModuleList(
+            nn.Sequential(nn.Conv2d(hidden, hidden, 2, stride=2), _Residual(hidden))
+            for _ in range(scales - 1)
+        )
+        self.ascent = nn.ModuleList(
+            nn.Sequential(_Residual(hidden), nn.ConvTranspose2d(hidden, hidden, 2, stride=2))
+            for _ in range(scales - 1)
+        )
+        self.finish = _Residual(hidden)
         self.tail = nn.Conv2d(hidden, 4 * channels, 3, padding=1)
         reset_weights(self, generator)
         nn.init.zeros_(self.tail.weight)
 
     def forward(self, x: Tensor, sigma: Tensor | float) -> Tensor:
-        rows, columns = x.shape[-2:]
-        sigma = torch.as_tensor(sigma, dtype=x.dtype, device=x.device).reshape(-1, 1, 1, 1)
-        spread = (0.1 + sigma * sigma).sqrt()
-        scaled, noise_share = (x - 0.5) / spread, sigma / spread
-        even = nn.functional.pad(scaled, (0, columns % 2, 0, rows % 2), mode="replicate")
-        folded = nn.functional.pixel_unshuffle(even, 2)
-        hidden = self.head(torch.cat([folded, noise_share.expand_as(folded[:, :1])], dim=1))
-        for convolution in self.body:
-            hidden = hidden + convolution(hidden.relu())
-        correction = nn.functional.pixel_shuffle(self.tail(hidden.relu()), 2)[..., :rows, :columns]
-        return 0.5 + 0.1 * scaled / spread + 0.1**0.5 * noise_share * correction
+        (rows, columns), cell = x.shape[-2:], 2**self.scales
+        sigma = sigma.to(x) if isinstance(sigma, Tensor) else x.new_full((), sigma)
+        spread = (0.1 + sigma * sigma).sqrt().reshape(-1, 1, 1, 1)
+        scaled, noise_share = (x - 0.5) / spread, sigma.reshape(-1, 1, 1, 1) / spread
+        padded = nn.functional.pad(scaled, (0, -columns % cell, 0, -rows % cell), mode="replicate")
+        folded = nn.functional.pixel_unshuffle(padded, 2)
+        inputs = torch.cat([folded, noise_share.expand_as(folded[:, :1])], dim=1)
+        # With the channels last, these convolutions are much quicker on a CPU.
+        levels = [self.head(inputs.movedim(1, -1).contiguous().movedim(-1, 1))]
+        for down in self.descent:
+            levels.append(down(levels[-1]))
+        hidden = levels.pop()
+        for up in self.ascent:
+            hidden = levels.pop() + up(hidden)
+        unfolded = nn.functional.pixel_shuffle(self.tail(self.finish(hidden)), 2)
+        return 0.5 + 0.1 * scaled / spread + 0.1**0.5 * noise_share * unfolded[..., :rows, :columns]

@@ -28,7 +28,7 @@ class Gaussian(Prior):
     def estimate(self, r: Tensor, precision: Tensor) -> Estimate:
         mean, variance = self(r, precision)
         shrink = variance / self.var
-        alpha = precision * variance.mean(-1, keepdim=True)
+        alpha = (precision * variance).mean(-1, keepdim=True)
         return Estimate(
             mean, shrink * (self.mean - r), odds_of(alpha, shrink.mean(-1, keepdim=True))
         )

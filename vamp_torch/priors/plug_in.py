@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -53,6 +54,10 @@ class PlugIn(Prior):
 
     def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         require_real("PlugIn", r)
+        if precision.shape[-1] != 1:
+            raise ValueError(
+                "PlugIn has one noise level for a signal, so it cannot use Normalised."
+            )
         vague = precision * self.var < 1e-4
         linear_variance = self.var / (1 + precision * self.var)
         linear_mean = self.mean + linear_variance * precision * (r - self.mean)
@@ -65,12 +70,22 @@ class PlugIn(Prior):
         # A twentieth of the noise, but well above the rounding of r.
         rounding = torch.finfo(r.dtype).eps * r.abs().amax(-1, keepdim=True)
         step = torch.maximum(0.05 * sigma, 300 * rounding)
-        outputs = self._denoise(torch.cat([r[None], r + step * probes]), sigma)
+        outputs = self.denoise(torch.cat([r[None], r + step * probes]), sigma)
         divergence = (probes * (outputs[1:] - outputs[0])).mean(0).mean(-1, keepdim=True) / step
         variance = torch.where(vague, linear_variance, divergence.abs() / precision)
         return torch.where(vague, linear_mean, outputs[0]), variance.expand(r.shape)
 
-    def _denoise(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+    def train(self, mode: bool = True) -> Self:
+        """A frozen denoiser stays in eval mode, so that its batch statistics stay frozen too."""
+        super().train(mode)
+        if not any(parameter.requires_grad for parameter in self.denoiser.parameters()):
+            self.denoiser.eval()
+        return self
+
+    def denoise(self, noisy: Tensor, sigma: Tensor) -> Tensor:
+        """The denoiser alone, on flattened signals; `sigma` has shape (..., 1)."""
+        if noisy.numel() == 0:
+            return noisy
         batch = noisy.reshape(-1, *self.shape)
         sigmas = sigma.expand(*noisy.shape[:-1], 1).reshape(-1)
         clean = self.denoiser(batch, sigmas) if self.takes_sigma else self.denoiser(batch)

@@ -1,0 +1,34 @@
+import os
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="the device to test on, such as cuda")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "host: makes its tensors on the CPU, whatever --device is")
+    if config.getoption("--device").startswith("cuda") and not torch.cuda.is_available():
+        raise pytest.UsageError("--device cuda was asked for, but no GPU is available.")
+
+
+@pytest.fixture(autouse=True)
+def device(request):
+    """Seeds the test, and makes the device under test the default one."""
+    chosen = torch.device(request.config.getoption("--device"))
+    torch.manual_seed(0)
+    if chosen.type == "cpu" or request.node.get_closest_marker("host"):
+        yield chosen
+    else:
+        with chosen:
+            yield chosen

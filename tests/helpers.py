@@ -1,0 +1,33 @@
+import torch
+
+import vamp_torch as vt
+
+
+def array(tensor):
+    return tensor.numpy(force=True)
+
+
+def relative(value, wanted):
+    value, wanted = (torch.as_tensor(each).detach().cpu() for each in (value, wanted))
+    return float((value - wanted).norm() / wanted.norm().clamp_min(1e-30))
+
+
+def mean_db(errors):
+    return float(vt.decibels(errors.detach().mean()))
+
+
+def one_bit(rows=64, columns=16, signals=4, condition=10.0, dtype=torch.float32, **options):
+    """A small one-bit problem: the network, x and y."""
+    A = vt.random_matrix(rows, columns, condition, dtype=dtype)
+    x = vt.sparse_signal((signals, columns), max(1, columns // 8), dtype=dtype)
+    channel = vt.Probit(1e-3, 0.01)
+    net = vt.GLMVAMP(A, vt.BernoulliGaussian(1 / 8), channel, **{"iterations": 5, **options})
+    return net, x, channel.sample(x @ A.T)
+
+
+def disturb(module, size=0.1):
+    """Move every parameter, as training would."""
+    with torch.no_grad():
+        for parameter in module.parameters():
+            parameter += size * torch.randn_like(parameter)
+    return module

@@ -1,0 +1,62 @@
+"""Against the real deepinv package."""
+
+import pytest
+import torch
+from helpers import relative
+
+import vamp_torch as vt
+
+deepinv = pytest.importorskip("deepinv")
+pytestmark = pytest.mark.host
+physics = deepinv.physics
+
+
+def blur(shape):
+    return physics.BlurFFT(shape, torch.rand(1, 1, 3, 3)), shape
+
+
+PHYSICS = {
+    "blur, even": lambda: blur((1, 6, 8)),
+    "blur, odd": lambda: blur((2, 5, 7)),
+    "inpainting": lambda: (physics.Inpainting((1, 6, 6), 0.6), (1, 6, 6)),
+    "denoising": lambda: (physics.Denoising(), (1, 4, 4)),
+    "mri": lambda: (physics.MRI((torch.rand(1, 2, 6, 6) < 0.5).float(), (2, 6, 6)), (2, 6, 6)),
+    "decolorize": lambda: (physics.Decolorize(), (3, 4, 4)),
+    "single pixel": lambda: (physics.SinglePixelCamera(20, (1, 8, 8)), (1, 8, 8)),
+}
+
+
+@pytest.mark.parametrize("name", PHYSICS)
+def test_physics_equal_their_dense_matrices(name):
+    theirs, shape = PHYSICS[name]()
+    operator = vt.DeepinvPhysics(theirs, shape)
+    rows, columns = operator.shape
+    dense = vt.Dense(theirs.A(torch.eye(columns).reshape(-1, *shape)).flatten(1).T)
+    r, p, ratio = torch.randn(2, columns), torch.randn(2, rows), torch.tensor([[0.05], [2.0]])
+    for got, wanted in zip(operator.lmmse(r, p, ratio), dense.lmmse(r, p, ratio), strict=True):
+        assert relative(got.mean, wanted.mean) < 1e-4
+        assert relative(got.odds, wanted.odds) < 1e-4
+    assert relative(operator.to(torch.float64)(r.double()), dense(r)) < 1e-5
+
+
+def test_other_physics_are_refused():
+    with pytest.raises(TypeError, match="MatrixFree"):
+        vt.DeepinvPhysics(physics.Blur(torch.rand(1, 1, 3, 3)), (1, 8, 8))
+
+
+@pytest.mark.parametrize("name", ["DRUNet", "DnCNN", "MedianFilter"])
+def test_denoisers_get_sigma_as_a_standard_deviation(name, tmp_path):
+    options = {"in_channels": 1, "out_channels": 1, "pretrained": None}
+    options = {
+        "DRUNet": {**options, "nc": (4, 4, 4, 4), "nb": 1},
+        "DnCNN": {**options, "depth": 3},
+    }.get(name, {})
+    denoiser = getattr(deepinv.models, name)(**options)
+    prior, r = vt.PlugIn(denoiser, (1, 32, 32)).eval(), torch.rand(2, 1024)
+    expected = denoiser(r.reshape(2, 1, 32, 32), 0.1).flatten(1)
+    assert relative(prior(r, torch.full((2, 1), 100.0))[0], expected) < 1e-5
+
+    theirs, shape = blur((1, 32, 32))
+    net = vt.VAMP(vt.DeepinvPhysics(theirs, shape), prior, 0.01, 2, tied=True).eval()
+    vt.save(net, tmp_path / "net.pt")
+    assert torch.equal(vt.load(tmp_path / "net.pt", physics=theirs, denoiser=denoiser)(r), net(r))

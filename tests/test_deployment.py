@@ -1,0 +1,222 @@
+"""Compilation, export, function transforms, and what can be shown of CUDA with no GPU."""
+
+import copy
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import disturb, mean_db, one_bit, relative
+from torch._dynamo.testing import CompileCounter
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import vamp_torch as vt
+from vamp_torch.operators import transforms
+from vamp_training.cli import main
+from vamp_training.experiments import paper
+
+MODELS = {
+    "one bit": lambda: (
+        torch.randn(16, 8),
+        vt.BernoulliGaussian(0.2),
+        vt.Probit(0.1, 0.01, thresholds=torch.randn(16)),
+    ),
+    "few bits": lambda: (vt.RandomDCT(16, 8), vt.Laplace(1.0), vt.Quantized([-1.0, 0.0, 1.0], 0.1)),
+    "wavelets": lambda: (
+        vt.RandomHadamard(16, 32) @ vt.HaarBasis(32),
+        vt.L1(1.0),
+        vt.Logistic(mode="map"),
+    ),
+    "counts": lambda: (torch.randn(16, 8), vt.BernoulliExponential(0.2), vt.Poisson(2.0, 0.1)),
+    "learned": lambda: (
+        torch.randn(16, 16),
+        vt.Convolutional(vt.BernoulliGaussian(0.2), 3),
+        vt.OutlierNoise(0.1, 2, 0.1),
+    ),
+    "neural": lambda: (
+        torch.randn(16, 16),
+        vt.PlugIn(vt.CNNDenoiser(1, 4, 2), (1, 4, 4)),
+        vt.AWGN(0.1),
+    ),
+    "any noise": lambda: (
+        torch.randn(16, 8),
+        vt.Shrinkage(vt.Gaussian()),
+        vt.UnknownNoise(vt.Probit(0), 0.01, 1),
+    ),
+    "complex": lambda: (torch.randn(16, 8) * 1j, vt.Discrete([1j, -1j]), vt.AWGN(0.1)),
+}
+
+
+@pytest.fixture(params=MODELS)
+def net(request):
+    return vt.GLMVAMP(*MODELS[request.param](), 2, learn=True, init="prior").eval()
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+class Watch(TorchDispatchMode):
+    """Records each operation, and the devices of its tensors."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations, self.devices = [], set()
+
+    def __torch_dispatch__(self, operation, types, args=(), options=None):
+        result = operation(*args, **(options or {}))
+        self.operations.append(str(operation))
+        self.devices |= {
+            t.device.type for t in tree_leaves((args, result)) if isinstance(t, torch.Tensor)
+        }
+        return result
+
+    def reads(self):
+        waiting = ("_local_scalar_dense", "nonzero", "masked_select", "aten.equal", "is_nonzero")
+        return sum(any(name in operation for name in waiting) for operation in self.operations)
+
+
+def test_forward_and_backward_on_the_meta_device(net):
+    net = net.to("meta")
+    with Watch() as watch:
+        net(torch.ones(3, 16, device="meta")).abs().sum().backward()
+    assert watch.devices == {"meta"}
+    assert all(p.grad.is_meta for p in net.parameters())
+
+
+@pytest.mark.host
+def test_forward_on_fake_cuda_tensors(net):
+    """torch's autograd engine needs a real driver, so the backward pass is shown on meta only."""
+    with FakeTensorMode(), torch.no_grad():
+        tensors = dict(net.named_parameters()) | dict(net.named_buffers())
+        fakes = {
+            name: torch.empty(t.shape, dtype=t.dtype, device="cuda") for name, t in tensors.items()
+        }
+        with Watch() as watch:
+            estimate = torch.func.functional_call(net, fakes, torch.ones(3, 16, device="cuda"))
+    assert estimate.device.type == "cuda"
+    assert watch.devices == {"cuda"}
+
+
+def test_a_layer_reads_nothing_back(net):
+    y = torch.ones(3, 16, dtype=net.operator.dtype)
+    messages = net.infer(y).messages
+    with Watch() as watch:
+        net.layers[0](messages, y, net.operator)
+    assert watch.reads() == 0
+    with Watch() as watch:
+        net(y)
+    assert 2 <= watch.reads() <= 3  # The checks of y and of the result.
+
+
+def test_the_whole_network_is_one_graph(net):
+    y = torch.ones(3, 16)
+    assert relative(torch.compile(net, fullgraph=True, backend="eager")(y), net(y)) < 1e-4
+
+
+def test_compiling_does_not_grow_with_depth_or_batch_sizes():
+    net, _, y = one_bit(signals=40, iterations=30, learn=True)
+    counter = CompileCounter()
+    net.compile(backend=counter, fullgraph=True)
+    with torch.no_grad():
+        net(y[:5])
+        assert counter.frame_count == 1
+        for size in (7, 9, 33, 40):
+            net(y[:size])
+        assert counter.frame_count == 2
+        with pytest.raises(ValueError, match="±1"):
+            net(y * 2)
+
+
+def test_the_compiled_network_gives_the_same_values(tmp_path):
+    net, _, y = one_bit(learn=True)
+    expected = disturb(net)(y)
+    net.compile(fullgraph=True)
+    with torch.no_grad():
+        assert relative(net(y), expected) < 1e-4
+        assert relative(net(y[:1]), expected[:1]) < 1e-4
+        changed = copy.deepcopy(net)
+        for layer in changed.layers:
+            layer.prior.rate = 0.9
+        assert relative(changed(y), expected) > 1e-2
+        assert relative(net.infer(y, tune=True).mean, changed.infer(y, tune=True).mean) < 2
+
+
+@pytest.mark.parametrize("depth", [4, 22])
+def test_function_transforms(depth):
+    A, y = torch.randn(12, 6, dtype=torch.float64), torch.randn(3, 12, dtype=torch.float64)
+    net = vt.GLMVAMP(A, vt.BernoulliGaussian(0.4), vt.AWGN(0.5), depth, learn=True, tied=True)
+    assert relative(torch.func.vmap(net)(y), net(y)) < 1e-10
+    direction = torch.randn_like(y)
+    difference = (net(y + 1e-6 * direction) - net(y - 1e-6 * direction)) / 2e-6
+    assert relative(torch.func.jvp(net, (y,), (direction,))[1], difference) < 1e-6
+    gradients = torch.func.vmap(torch.func.grad(lambda y: net(y).sum()))(y)
+    assert relative((gradients * direction).sum(), difference.sum()) < 1e-6
+
+
+def test_per_signal_gradients_of_a_one_bit_network():
+    net, _, y = one_bit(learn=True, tied=True)
+    parameters = {name: p.detach() for name, p in net.named_parameters()}
+    gradient = torch.func.grad(
+        lambda values, y: torch.func.functional_call(net, values, y).square().sum()
+    )
+    each = torch.func.vmap(gradient, (None, 0))(parameters, y)
+    net(y).square().sum().backward()
+    assert (
+        relative(
+            torch.stack([g.sum() for g in each.values()]),
+            torch.stack([p.grad for p in net.parameters()]),
+        )
+        < 1e-3
+    )
+
+
+@pytest.mark.host
+@pytest.mark.parametrize("suffix", [".pt2", ".onnx"])
+def test_export_with_a_dynamic_batch(suffix, tmp_path):
+    operator, x, y = paper.draw(100, 40, torch.Generator().manual_seed(0))
+    net = disturb(vt.GLMVAMP(operator, *paper.model(), 6, learn=True), 0.02)
+    vt.save(net, tmp_path / "net.pt")
+    path = str(tmp_path / f"net{suffix}")
+    assert main(["export", "--model", str(tmp_path / "net.pt"), "--out", path]) == 0
+    if suffix == ".onnx":
+        session = pytest.importorskip("onnxruntime").InferenceSession(path)
+
+        def exported(y):
+            return torch.tensor(session.run(None, {"y": y.numpy()})[0])
+    else:
+        exported = torch.export.load(path).module()
+    for size in (1, 40):
+        errors = [mean_db(vt.debiased_nmse(each(y[:size]), x[:size])) for each in (net, exported)]
+        assert errors[1] == pytest.approx(errors[0], abs=0.05)
+
+
+@pytest.mark.host
+@pytest.mark.parametrize("condition", [1, 1e6])
+def test_tf32_products_cost_little_by_emulation(condition, monkeypatch):
+    operator, x, y = paper.draw(condition, 100, torch.Generator().manual_seed(0))
+    net = vt.GLMVAMP(operator, *paper.model(), damping=0.8)
+    full = net(y)
+
+    def rounded(values):
+        return ((values.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+
+    monkeypatch.setattr(transforms, "times", lambda rows, matrix: rounded(rows) @ rounded(matrix))
+    emulated = net(y)
+    assert not torch.equal(full, emulated)
+    errors = [mean_db(vt.debiased_nmse(estimate, x)) for estimate in (full, emulated)]
+    assert errors[1] == pytest.approx(errors[0], abs=0.1)
+
+
+@pytest.mark.host
+def test_the_library_needs_only_torch_and_no_compiler(tmp_path):
+    vt.save(one_bit()[0], tmp_path / "net.pt")
+    script = (
+        "import sys, torch, vamp_torch as vt; vt.load(sys.argv[1])(torch.ones(64));"
+        "print({'lightning', 'scipy', 'matplotlib', 'torchvision', 'torch._dynamo'} & set(sys.modules))"
+    )
+    output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "net.pt"], text=True)
+    assert output.strip() == "set()"

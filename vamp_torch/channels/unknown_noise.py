@@ -1,0 +1,69 @@
+"""A channel whose noise level is estimated for each signal, inside each layer."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ..checks import require_count
+from ..messages import Estimate
+from .base import Channel
+
+
+class UnknownNoise(Channel):
+    """`base` applied to z + N(0, v), where v lies somewhere between `least` and `most`.
+
+    The evidence of each signal weighs `levels` values of v. How far it is trusted, the weights it
+    starts from and a factor on the result can all be learned, so one network serves many noise
+    levels. Unlike `infer(tune=True)`, this is part of the forward pass, and so trains and exports.
+    """
+
+    def __init__(self, base: Channel, least: float, most: float, levels: int = 5) -> None:
+        super().__init__()
+        if not isinstance(base, Channel) or type(base).log_partition is Channel.log_partition:
+            raise TypeError("UnknownNoise needs a base channel that has log_partition().")
+        if not 0 < least < most < math.inf:
+            raise ValueError(f"UnknownNoise needs 0 < least < most, but got {least} and {most}.")
+        self.base, self.least, self.most = base, float(least), float(most)
+        self.converts_parts = base.converts_parts
+        self.levels = require_count("levels", levels, 2)
+        self.level_logits = nn.Parameter(torch.zeros(levels))
+        self.log_trust = nn.Parameter(torch.zeros(()))
+        self.log_factor = nn.Parameter(torch.zeros(()))
+
+    def noise_var(self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor | None) -> Tensor:
+        """The estimate of v, of shape (..., 1)."""
+        ends = math.log(self.least), math.log(self.most)
+        logs = torch.linspace(*ends, self.levels, dtype=precision.dtype, device=p.device)
+        evidence = []
+        for variance in logs.exp():
+            each = self.base.log_partition(p, precision / (1 + precision * variance), y)
+            evidence.append((each if mask is None else each * mask).sum(-1))
+        trust, factor = (raw.clamp(-10, 10).exp() for raw in (self.log_trust, self.log_factor))
+        weights = (trust * torch.stack(evidence, -1) + self.level_logits).softmax(-1)
+        return factor * (weights * logs).sum(-1, keepdim=True).exp()
+
+    def forward(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        y = self.prepare(y.to(p.dtype), self.observed())
+        noise_var = self.noise_var(p, precision, y, self.observed())
+        share = 1 / (1 + precision * noise_var)
+        mean, variance = self.base(p, precision * share, y)
+        return p + share * (mean - p), share * (noise_var + share * variance)
+
+    def estimate(self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor | None) -> Estimate:
+        added = precision * self.noise_var(p, precision, y, mask)
+        noisy = self.base.estimate(p, precision / (1 + added), y, mask)
+        mean = (noisy.mean + added * p) / (1 + added)
+        return Estimate(mean, noisy.step / (1 + added), noisy.odds / (1 + added * (1 + noisy.odds)))
+
+    def check(self, y: Tensor) -> None:
+        self.base.check(y)
+
+    def prepare(self, y: Tensor, mask: Tensor | None) -> Tensor:
+        return self.base.prepare(y, mask)
+
+    def observed(self, mask: Tensor | None = None) -> Tensor | None:
+        return self.base.observed(mask)
+
+    def check_size(self, size: int) -> None:
+        self.base.check_size(size)

@@ -1,0 +1,73 @@
+"""A matrix whose columns differ in norm."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..messages import Estimate
+from .base import Operator
+from .dense import Dense, checked_matrix
+
+
+class Normalised(Operator):
+    """The same matrix and the same x, but VAMP runs as if every column had norm 1.
+
+    A weak column is measured less well than a strong one, which one precision for all entries
+    cannot say. Here entry n has the precision γ ‖aₙ‖², so the prior is given a precision of shape
+    (..., N). Every built-in prior but `PlugIn` takes that.
+    """
+
+    norms: Tensor
+
+    def __init__(self, matrix: Any, *, dtype: torch.dtype | None = None) -> None:
+        matrix = checked_matrix(matrix).detach()
+        norms = torch.linalg.vector_norm(matrix, dim=-2)
+        norms = torch.where(norms > 0, norms, 1.0)
+        self._hold(Dense(matrix / norms.unsqueeze(-2), dtype=dtype), norms)
+
+    def _hold(self, unit: Dense, norms: Tensor) -> None:
+        super().__init__(unit.shape, unit.dtype, unit.device)
+        self.unit = unit
+        self.register_buffer("norms", norms.to(unit.anchor))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"unit": self.unit, "norms": self.norms}
+
+    @classmethod
+    def rebuild(cls, **arguments: Any) -> Self:
+        operator = cls.__new__(cls)
+        operator._hold(**arguments)
+        return operator
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.unit(x * self.norms)
+
+    def adjoint(self, z: Tensor) -> Tensor:
+        return self.unit.adjoint(z) * self.norms
+
+    def entry_precision(self, gamma: Tensor) -> Tensor:
+        return gamma * self.norms.square()
+
+    def spectrum(self) -> tuple[Tensor, None]:
+        return self.unit.spectrum()
+
+    def row_energy(self, variance: Tensor | None = None) -> Tensor:
+        energies = self.norms.square() if variance is None else self.norms.square() * variance
+        return self.unit.row_energy(energies)
+
+    def project(self, p: Tensor) -> Tensor:
+        return self.unit.project(p)
+
+    def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
+        return self.unit.correction(r * self.norms, projected, ratio) / self.norms
+
+    def lmmse(self, r: Tensor, p: Tensor, ratio: Tensor) -> tuple[Estimate, Estimate]:
+        x, z = self.unit.lmmse(r * self.norms, p, ratio)
+        return x._replace(mean=x.mean / self.norms, step=x.step / self.norms), z
+
+
+def has_unequal_columns(matrix: Tensor) -> bool:
+    """Whether the norms of the non-zero columns differ by more than a factor of 3."""
+    norms = torch.linalg.vector_norm(matrix, dim=-2)
+    return bool(norms.any() and norms.max() > 3 * norms[norms > 0].min())
