@@ -25,4 +25,4 @@ data:
   test_size: 2000
   steps_per_epoch: 100
 trainer:
-  max_epochs: 5
+  max_epochs: 3

@@ -10,7 +10,6 @@ model:
   iterations: 10
   damping: 0.8
   init: prior
-  average: linear
   lr: 0.03
   weight_lr: 0.005
 data:

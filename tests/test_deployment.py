@@ -216,7 +216,8 @@ def test_the_library_needs_only_torch_and_no_compiler(tmp_path):
     vt.save(one_bit()[0], tmp_path / "net.pt")
     script = (
         "import sys, torch, vamp_torch as vt; vt.load(sys.argv[1])(torch.ones(64));"
-        "print({'lightning', 'scipy', 'matplotlib', 'torchvision', 'torch._dynamo'} & set(sys.modules))"
+        "heavy = {'lightning', 'scipy', 'matplotlib', 'torchvision', 'torch._dynamo'};"
+        "print(heavy & set(sys.modules))"
     )
     output = subprocess.check_output([sys.executable, "-c", script, tmp_path / "net.pt"], text=True)
     assert output.strip() == "set()"

@@ -15,7 +15,7 @@ class Denoiser(Part):
         if "forward" in vars(cls) and "estimate" not in vars(cls):
             shortcuts = [vars(base).get("estimate") for base in cls.__mro__]
             if any(shortcuts):
-                cls.estimate = next(filter(None, reversed(shortcuts)))
+                cls.estimate = next(filter(None, reversed(shortcuts)))  # type: ignore[attr-defined]
 
     def check_size(self, size: int) -> None:
         """Raise unless whatever is given for each entry fits vectors of this size."""

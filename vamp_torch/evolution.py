@@ -47,7 +47,8 @@ def state_evolution(
         raise ValueError('State evolution describes posterior means: use mode="mmse".')
     spectrum = _Spectrum(operator, shape)
     rows, columns = spectrum.shape
-    prior, channel = (copy.deepcopy(part).to("cpu", torch.float64) for part in (prior, channel))
+    prior = copy.deepcopy(prior).to("cpu", torch.float64)
+    channel = copy.deepcopy(channel).to("cpu", torch.float64)
     generator = generator or torch.Generator().manual_seed(0)
 
     def noise(size: int) -> Tensor:

@@ -110,8 +110,8 @@ class Run:
             _, _, p, tau = layer.couple(
                 layer.denoise(messages, self.data, self.operator), self.operator
             )
-        moments = layer.channel(p, tau, self.data.y)
-        z_mean, z_variance = unobserved_unchanged(*moments, p, tau, self.data.mask)
+        z_mean, z_variance = layer.channel(p, tau, self.data.y)
+        z_mean, z_variance = unobserved_unchanged(z_mean, z_variance, p, tau, self.data.mask)
         variance, z_variance = variance.expand(mean.shape), z_variance.expand(z_mean.shape)
         return Iterate(mean, variance, z_mean, z_variance, messages)
 

@@ -29,7 +29,7 @@ _LEARNABLE = ("prior", "channel", "damping")
 
 
 class _Repeated(nn.ModuleList):
-    """One layer, many times over. Were it registered each time, `functional_call` would spoil it."""
+    """One layer, many times over but registered once: `functional_call` spoils duplicates."""
 
     def __init__(self, layer: nn.Module, count: int) -> None:
         super().__init__()

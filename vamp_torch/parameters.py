@@ -69,15 +69,16 @@ def natural(name: str, constraint: Constraint) -> Any:
         value = value.double()
         zero = constraint.may_be_zero and value.numel() == 1 and not holds(value != 0)
         if not zero and not holds(value.isfinite() & constraint.admits(value)):
-            raise ValueError(f"{label} must be {constraint.description}, but is {given}.")
+            found = f"is {value.tolist()}" if value.numel() <= 8 else "some of its entries are not"
+            raise ValueError(f"{label} must be {constraint.description}, but {found}.")
         raw = value.clone() if zero else constraint.to_raw(value)
         old = module._parameters.get(raw_name)
         if old is not None and not zero and old.shape == raw.shape:
             with torch.no_grad():
                 old.copy_(raw)
             return
-        old = module._parameters.pop(raw_name, module._buffers.pop(zero_name, None))
-        raw = raw if old is None else raw.to(old)
+        like = module._buffers.pop(zero_name, module._parameters.pop(raw_name, None))
+        raw = raw if like is None else raw.to(like)
         if zero:
             module.register_buffer(zero_name, raw)
         else:

@@ -1,4 +1,4 @@
-"""`vamp compare`: a trained network beside untrained ones, at equal depth on the same test draws."""
+"""`vamp compare`: a trained network beside untrained ones, at equal depth on the same draws."""
 
 import importlib.util
 from argparse import Namespace

@@ -105,9 +105,8 @@ def _read_problem(options: Namespace, given: dict[str, Any]) -> tuple[vt.GLMVAMP
     rows, layout = read_rows(
         options.measurements, matrix.shape[0], options.signals, reading, "--signals"
     )
-    print(
-        f"Read A from {options.matrix or options.model}: {matrix.shape[0]} x {matrix.shape[1]}, {matrix.dtype}."
-    )
+    size = " x ".join(map(str, matrix.shape))
+    print(f"Read A from {options.matrix or options.model}: {size}, {matrix.dtype}.")
     lying = "" if len(rows) == 1 else f" in {layout}"
     print(f"Read y from {options.measurements}: {len(rows)} signal(s){lying}, {rows.dtype}.")
 

@@ -70,7 +70,7 @@ def best_of(candidates: Iterable[Untrained], data: MeasurementData, error: Error
 def sparse_image_recipes(data: MeasurementData, iterations: int) -> Iterator[Untrained]:
     """Bernoulli-Gaussian priors on DCT and Haar coefficients, at several rates.
 
-    The first coefficient carries the brightness, so it is always active and has its own moments.
+    The coarsest coefficients carry the brightness, so they are active and have their own moments.
     """
     assert isinstance(data.signals, Images)
     x, shape = data.batch("train", 0, 256).x, (data.signals.size,) * 2
@@ -78,12 +78,10 @@ def sparse_image_recipes(data: MeasurementData, iterations: int) -> Iterator[Unt
     for make, rate in itertools.product(bases, (0.01, 0.03, 0.1, 0.3)):
         basis = make(shape)
         coefficients = basis.adjoint(x)
-        rates, means = torch.full_like(x[0], rate), torch.zeros_like(x[0])
-        variances = torch.full_like(x[0], float(coefficients[:, 1:].square().mean()) / rate)
-        rates[0], means[0], variances[0] = (
-            0.999,
-            coefficients[:, 0].mean(),
-            coefficients[:, 0].var(),
-        )
+        coarse = basis.adjoint(torch.ones_like(x[0])).abs() > 1e-3
+        fine_energy = coefficients[:, ~coarse].square().mean()
+        rates = torch.where(coarse, 0.999, rate)
+        means = torch.where(coarse, coefficients.mean(0), 0.0)
+        variances = torch.where(coarse, coefficients.var(0) + 1e-6, fine_energy / rate)
         prior = vt.BernoulliGaussian(rates, means, variances)
         yield Untrained(iterations, prior, data.true_channel(), basis)

@@ -62,7 +62,7 @@ def inference_rows(device: torch.device, compiled: bool, rounds: int) -> Iterato
     operator, x, y = paper.draw(1.0, 256, torch.Generator().manual_seed(0))
     net = vt.GLMVAMP(operator, *paper.model(), ITERATIONS).to(device)
     U, s, V = (operator.arguments()[name] for name in "UsV")
-    arrays = [factor.cpu().numpy() for factor in (U, s, V)]
+    arrays = U.cpu().numpy(), s.cpu().numpy(), V.cpu().numpy()
     nets = {"eager": net}
     if compiled:
         nets["compiled"] = copy.deepcopy(net)

@@ -1,6 +1,6 @@
 """A rival for the image experiments: deepinv's unfolded proximal gradient descent.
 
-It starts from the trained network's own denoiser, and has the same depth, data, loss and likelihood.
+It starts from the trained network's denoiser, and has the same depth, data, loss and likelihood.
 A step of it calls the denoiser half as often, so it trains end to end for twice as many steps.
 """
 

@@ -103,6 +103,6 @@ def read_rows(
         )
     if len(fitting) == 2 and length > 1:
         raise ValueError(
-            f"{spec} is square, so its signals may lie either way: pass {flag} rows or {flag} columns."
+            f"{spec} is square, so signals may lie either way: pass {flag} rows or {flag} columns."
         )
     return (array.T if fitting[0] == "columns" else array), fitting[0]

@@ -82,7 +82,10 @@ def _is_column_numbers(cells: list[str], below: list[Row], options: ReadOptions)
         return False
     if cells[0] == "" or len(below) == options.length != len(counted):
         return True
-    whole = all(re.fullmatch(r"\d*", cell) for _, row in below[:50] for cell in row)
+    # Among counts or bin indices such a row could be data; among bits or fractions it cannot.
+    cells_below = {cell for _, row in below[:50] for cell in row}
+    bits = cells_below <= {"0", "1"} and len(counted) > 2
+    whole = all(re.fullmatch(r"\d*", cell) for cell in cells_below) and not bits
     return len(counted) > 1 and not whole and len(below) + 1 != options.length
 
 

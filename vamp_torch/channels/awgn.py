@@ -35,7 +35,7 @@ class AWGN(EntrywiseChannel):
 
 
 class OutlierNoise(EntrywiseChannel):
-    """y = z + N(0, v), where v is `outlier_var` with probability `outlier_prob`, else `noise_var`."""
+    """y = z + N(0, v), where v is `noise_var`, or `outlier_var` with chance `outlier_prob`."""
 
     noise_var = natural("noise_var", NON_NEGATIVE)
     outlier_var = natural("outlier_var", POSITIVE)

@@ -63,7 +63,8 @@ class Channel(Denoiser):
         return self.mask & mask
 
     def estimate(self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor | None) -> Estimate:
-        mean, variance = unobserved_unchanged(*self(p, precision, y), p, precision, mask)
+        mean, variance = self(p, precision, y)
+        mean, variance = unobserved_unchanged(mean, variance, p, precision, mask)
         return summarise(precision, mean, variance, mean - p)
 
     def check_size(self, size: int) -> None:

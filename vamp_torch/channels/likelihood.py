@@ -40,7 +40,7 @@ class LikelihoodChannel(EntrywiseChannel):
         return mean + origin, variance * (usable / precision), log_partition
 
     def _origin(self) -> Tensor | float:
-        """Where z is measured from. Fixed nodes would not feel an edge of the support that moves."""
+        """Where z is measured from. Fixed nodes would not feel a moving edge of the support."""
         return 0.0
 
     def _log_likelihood_from_origin(self, z: Tensor, y: Tensor) -> Tensor:

@@ -130,7 +130,7 @@ class _Haar(Transform):
     def forward(self, x: Tensor) -> Tensor:
         x = x.unflatten(-1, self.shape).clone()
         for axis, corner in self.steps:
-            region = (..., *(slice(size) for size in corner))
+            region: tuple[Any, ...] = (..., *(slice(size) for size in corner))
             even, odd = x[region].unflatten(axis, (corner[axis] // 2, 2)).unbind(axis)
             x[region] = torch.cat([even + odd, even - odd], dim=axis) * 0.5**0.5
         return x.flatten(-len(self.shape))
@@ -138,7 +138,7 @@ class _Haar(Transform):
     def adjoint(self, z: Tensor) -> Tensor:
         z = z.unflatten(-1, self.shape).clone()
         for axis, corner in reversed(self.steps):
-            region = (..., *(slice(size) for size in corner))
+            region: tuple[Any, ...] = (..., *(slice(size) for size in corner))
             coarse, fine = z[region].chunk(2, dim=axis)
             pairs = torch.stack([coarse + fine, coarse - fine], dim=axis)
             z[region] = pairs.flatten(axis - 1, axis) * 0.5**0.5

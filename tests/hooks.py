@@ -1,0 +1,28 @@
+"""Callbacks that the tests name in the configs of other processes."""
+
+import os
+import signal
+
+import lightning
+import torch
+
+
+class KillAtStep8(lightning.Callback):
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if trainer.global_step == 8:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+class ReportRank(lightning.Callback):
+    def on_fit_start(self, trainer, module):
+        self.seen, self.written, replace = [], [], os.replace
+        os.replace = lambda source, target: (
+            self.written.append(str(target)) or replace(source, target)
+        )
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.seen.append(batch["x"].sum().item())
+
+    def on_fit_end(self, trainer, module):
+        report = {"seen": self.seen, "written": self.written, "weights": module.state_dict()}
+        torch.save(report, f"rank_{trainer.global_rank}.pt")

@@ -1,0 +1,237 @@
+"""The commands, as a user runs them."""
+
+import csv
+import errno
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+from helpers import disturb, mean_db, relative
+
+import vamp_torch as vt
+from vamp_training.cli import main
+from vamp_training.experiments import scale, speed
+
+pytestmark = pytest.mark.host
+CONFIG = Path(__file__).parent / "stored" / "config.yaml"
+RECOVER = "recover --matrix A.npy --measurements y.npy --out x.npy"
+
+
+@pytest.fixture
+def problem(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("VAMP_DEBUG", raising=False)
+    A = vt.random_matrix(400, 60, 5, dtype=torch.float64)
+    x = vt.sparse_signal((3, 60), 4, dtype=torch.float64)
+    y = vt.Probit(1e-6, 0.01).sample(x @ A.T)
+    np.save("A.npy", A)
+    np.save("y.npy", y)
+    return A, x, y
+
+
+def vamp(line):
+    return main(line.split())
+
+
+def test_recover_with_no_flags(problem, capsys, device):
+    assert vamp(f"{RECOVER} --variances v.csv --plot x.png --device {device}") == 0
+    assert mean_db(vt.debiased_nmse(np.load("x.npy"), problem[1])) < -25
+    assert np.loadtxt("v.csv", delimiter=",").shape == (3, 60)
+    assert Path("x.png").read_bytes().startswith(b"\x89PNG")
+    printed = capsys.readouterr().out
+    assert all(
+        part in printed for part in ("400 x 60", "channel.flip_prob", "3 of 3 signal(s) converged")
+    )
+
+
+def test_layouts_alphabets_and_chunks_give_the_same_result(problem):
+    A, _, y = problem
+    assert vamp(RECOVER) == 0
+    expected = np.load("x.npy")
+    scipy.io.savemat("all.mat", {"A": A.numpy(), "Y": y.T.numpy() > 0})
+    assert (
+        vamp("recover --matrix all.mat:A --measurements all.mat:Y --out x.mat --chunk-size 2") == 0
+    )
+    assert relative(scipy.io.loadmat("x.mat")["x"], expected.T) < 1e-6
+    for shape, wanted in (((400,), (60,)), ((1, 400), (1, 60)), ((400, 1), (60, 1))):
+        np.save("y.npy", y[1].reshape(shape).to(torch.int8))
+        assert vamp(f"{RECOVER} --overwrite") == 0
+        assert relative(np.load("x.npy"), expected[1].reshape(wanted)) < 1e-6
+        assert np.load("x.npy").shape == wanted
+
+
+@pytest.mark.parametrize(
+    ("flags", "channel", "dtype"),
+    [
+        ("--channel awgn", vt.AWGN(1e-4), torch.float64),
+        ("--channel awgn --prior gaussian --float32", vt.AWGN(1e-5), torch.complex128),
+        ("--channel awgn --prior laplace", vt.AWGN(1e-5), torch.float64),
+        ("--channel outliers --prior non-negative", vt.OutlierNoise(1e-4, 1, 0.05), torch.float64),
+        (
+            "--channel quantized --thresholds=-0.1,0,0.1",
+            vt.Quantized([-0.1, 0, 0.1], 1e-5),
+            torch.float64,
+        ),
+        ("--channel magnitude", vt.Magnitude(1e-5), torch.complex128),
+        ("--channel awgn --prior l1 --weight 1 --noise-var 0.01", vt.AWGN(1e-5), torch.float64),
+        (
+            "--channel poisson --link exp --gain 1000 --no-tune",
+            vt.Poisson(1000, link="exp"),
+            torch.float64,
+        ),
+        ("", vt.Probit(1e-5), torch.complex128),
+    ],
+)
+def test_other_models(flags, channel, dtype, problem):
+    A, x = problem[0].to(dtype), problem[1].abs().to(dtype)
+    A = vt.random_matrix(400, 60, 5, dtype=dtype) if dtype.is_complex else A
+    np.save("A.npy", A)
+    np.save("y.npy", channel.sample(x @ A.T))
+    assert vamp(f"{RECOVER} {flags}") == 0
+    assert mean_db(vt.debiased_nmse(np.load("x.npy"), x)) < -20
+
+
+def test_missing_entries_and_unequal_columns(problem, capsys):
+    A, x, y = problem
+    scales = torch.logspace(-1, 0, 60)
+    np.save("A.npy", A * scales)
+    np.save("y.npy", y.where(torch.arange(400) % 9 > 0, torch.nan))
+    assert vamp(f"{RECOVER} --nan-is-missing") == 0
+    assert mean_db(vt.debiased_nmse(np.load("x.npy") * scales.numpy(), x).median()) < -25
+    assert "differ in norm" in capsys.readouterr().out
+
+
+def test_a_saved_network(problem):
+    A, _, y = problem
+    net = disturb(
+        vt.GLMVAMP(A.flip(1), vt.BernoulliGaussian(0.1), vt.Probit(1e-4, 0.01), 5, learn=True)
+    )
+    vt.save(net, "net.pt")
+    assert vamp("recover --model net.pt --measurements y.npy --out own.npy") == 0
+    assert relative(np.load("own.npy"), net(y)) < 1e-9
+    assert vamp(f"{RECOVER} --model net.pt") == 0
+    assert relative(np.load("x.npy"), net(y, operator=A)) < 1e-9
+
+
+def test_a_run_that_does_not_converge_says_what_to_try(problem, capsys):
+    assert vamp(f"{RECOVER} --iterations 2") == 0
+    assert "1, 2, 3 did not converge.\nTry: more iterations" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{RECOVER} --matrix gone.npy", "gone.npy does not exist"),
+        (f"{RECOVER} --matrix empty.npy", "is empty"),
+        (f"{RECOVER} --matrix notes.pdf", "unknown extension"),
+        (f"{RECOVER} --measurements short.npy", "signals of length 400"),
+        (f"{RECOVER} --measurements square.npy", "--signals rows or --signals columns"),
+        (f"{RECOVER} --measurements levels.npy", "±1"),
+        (f"{RECOVER} --model newer.pt", "version 2"),
+        (f"{RECOVER} --model newer.pt --rate 0.1", "drop --rate"),
+        (f"{RECOVER} --device cuda:99", "CUDA"),
+        (f"{RECOVER} --out nowhere/x.npy", "folder nowhere does not exist"),
+        (f"{RECOVER} --out short.npy", "--overwrite"),
+        (f"{RECOVER} --out y.npy --overwrite", "is an input"),
+        (f"{RECOVER} --out x.xlsx", "end its name with"),
+        (f"{RECOVER} --rate 2", "rate must be in (0, 1)"),
+        (f"{RECOVER} --gain 2", "--gain is no parameter"),
+        (f"{RECOVER} --channel quantized", "needs --thresholds"),
+        (f"{RECOVER} --max-gib 1e-6", "--max-gib"),
+        ("fit --config misspelt.yaml", "iteratons"),
+        ("fit --config notes.pdf", "Bad configuration"),
+        ("fit --config gone.yaml", "flipped_bits"),
+        (f"fit --config {CONFIG} --out A.npy/runs", "Cannot write"),
+        (f"fit --config {CONFIG} --resume newer.pt", "not a checkpoint"),
+        (f"fit --config {CONFIG} --model.prior=os.system", "Bad configuration"),
+        ("export --model A.npy --out net.onnx", "not a torch.save file"),
+    ],
+)
+def test_a_fault_gets_one_line(line, message, problem, capsys):
+    Path("empty.npy").touch()
+    Path("notes.pdf").write_text("%PDF")
+    Path("misspelt.yaml").write_text(CONFIG.read_text().replace("iterations", "iteratons"))
+    for name, array in (
+        ("short", np.ones(7)),
+        ("square", np.ones((400, 400))),
+        ("levels", np.arange(400)),
+    ):
+        np.save(name, array)
+    torch.save({"format": "vamp-torch network", "version": 2}, "newer.pt")
+    before = set(Path().iterdir())
+    assert vamp(line) == 1
+    (printed,) = capsys.readouterr().err.strip().splitlines()
+    assert message in printed and "VAMP_DEBUG" not in printed
+    assert set(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize(
+    ("fault", "code"), [(KeyboardInterrupt(), 130), (OSError(errno.ENOSPC, "No space left"), 1)]
+)
+def test_an_interrupt_or_a_full_disk_leaves_earlier_output(fault, code, problem, monkeypatch):
+    Path("x.npy").write_bytes(b"earlier")
+
+    def fail(file, *arguments, **options):
+        file.write(b"half")
+        raise fault
+
+    monkeypatch.setattr(np, "save", fail)
+    assert vamp(f"{RECOVER} --overwrite --iterations 2") == code
+    assert Path("x.npy").read_bytes() == b"earlier"
+    assert {path.name for path in Path().iterdir()} == {"A.npy", "y.npy", "x.npy"}
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "vamp_training", "recover", "--help"]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert "--measurements" in run.stdout
+    assert not any(f" {name}\n" in run.stderr for name in ("torch", "numpy", "lightning"))
+
+
+def test_demo(tmp_path, capsys):
+    assert vamp(f"demo --quick --out {tmp_path}") == 0
+    assert vt.load(tmp_path / "version_0/best.pt").iterations == 10
+    assert (tmp_path / "version_0/demo.png").exists()
+    assert "wrong model, trained" in capsys.readouterr().out
+
+
+def test_reproduce(tmp_path):
+    assert vamp(f"reproduce --quick --draws 2 --out {tmp_path}") == 0
+    folder = tmp_path / "version_0"
+    assert len(list(folder.glob("*.png"))) == len(list(folder.glob("*.csv"))) == 2
+    rows = csv.DictReader((folder / "by_condition.csv").read_text().splitlines())
+    easy = [float(row["mean_db"]) for row in rows if row["condition"] == "1"]
+    assert easy == pytest.approx([-36] * 4, abs=4)
+
+
+def test_compare_on_images(tmp_path, capsys):
+    pytest.importorskip("deepinv")
+    small = (
+        "--config digits_one_bit --model.iterations=2 --model.pretrain_steps=2 "
+        "--trainer.max_epochs=1 "
+        "--data.steps_per_epoch=3 --data.validation_size=2 --data.test_size=8 --data.batch_size=2"
+    )
+    assert vamp(f"fit {small} --out {tmp_path}") == 0
+    model, picture = tmp_path / "version_0/best.pt", tmp_path / "side.png"
+    assert vamp(f"compare {small} --model {model} --picture {picture} --deepinv") == 0
+    assert "deepinv's unfolded PGD" in capsys.readouterr().out
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_compare_tunes_its_baselines(capsys):
+    assert vamp(f"compare --config {CONFIG} --model {CONFIG.parent / 'format_1.ckpt'}") == 0
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[2:]]
+    errors = {row[1].strip(): float(row[2].split()[0]) for row in rows}
+    assert errors["true model"] < errors["the paper's algorithm"] > errors["best untrained"]
+
+
+def test_the_benchmark_compares_equal_work(device, monkeypatch):
+    monkeypatch.setattr(speed, "ITERATIONS", 3)
+    *timings, accuracy = speed.inference_rows(device, compiled=False, rounds=1)
+    assert [row[0] for row in timings] == ["batch", "1", "32", "256"]
+    assert float(accuracy[2]) == pytest.approx(float(accuracy[3]), abs=0.05)
+    assert float(scale._recover("RandomDCT", 4096, 20, device)[-1]) < -25
