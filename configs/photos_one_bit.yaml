@@ -14,9 +14,9 @@ model:
   init: prior
   tied: true
   error: mse
-  lr: 0.3
-  weight_lr: 0.002
-  pretrain_steps: 5700
+  lr: 0.03
+  weight_lr: 0.003
+  pretrain_steps: 14500
 data:
   matrix:
     class_path: vamp_training.data.FastMatrix
@@ -25,10 +25,10 @@ data:
     class_path: vamp_training.data.Images
     init_args: {source: photographs, size: 64}
   sensor: {bits: 1, snr_db: 30, dither: 0.5}
-  batch_size: 8
-  steps_per_epoch: 200
+  batch_size: 4
+  steps_per_epoch: 500
   validation_size: 50
   test_size: 200
 trainer:
   max_epochs: 30
-  check_val_every_n_epoch: 3
+  check_val_every_n_epoch: 6

@@ -63,9 +63,8 @@ def probit(flip_prob, threshold):
 @by_parts
 def quantized(z, y, share):
     edges, deviation = [-np.inf, -1, 0, 0.5, np.inf], (0.05 * share) ** 0.5
-    return special.ndtr((edges[int(y) + 1] - z) / deviation) - special.ndtr(
-        (edges[int(y)] - z) / deviation
-    )
+    low, high = ((edge - z) / deviation for edge in edges[int(y) : int(y) + 2])
+    return special.ndtr(np.minimum(high, -low)) - special.ndtr(np.minimum(low, -high))
 
 
 def magnitude(z, y):
@@ -154,6 +153,11 @@ CASES = {
         lambda: vt.Probit(0.1, mode="map"),
         ys=BITS,
         penalty=lambda z, y: -special.log_ndtr(y * z / 0.1**0.5),
+    ),
+    "Quantized, MAP": Case(
+        lambda: vt.Quantized([-1, 0, 0.5], 0.05, mode="map"),
+        ys=(0.0, 2.0, 3.0),
+        penalty=lambda z, y: -np.log(quantized(z, y)),
     ),
     "Poisson, MAP": Case(
         lambda: vt.Poisson(3, 0.6, mode="map"),

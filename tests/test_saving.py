@@ -123,3 +123,12 @@ def test_truncated_and_oversized_files_are_refused(path):
     path.write_bytes(path.read_bytes()[:2000])
     with pytest.raises(ValueError, match="truncated"):
         vt.load(path)
+
+
+def test_a_small_file_cannot_ask_for_a_huge_denoiser(path):
+    vt.save(vt.VAMP(torch.randn(4, 4), vt.PlugIn(vt.CNNDenoiser(1, 2, 1), (1, 2, 2)), 0.1), path)
+    record = torch.load(path, weights_only=True)
+    record["network"]["arguments"]["prior"]["arguments"]["denoiser"]["arguments"]["hidden"] = 60_000
+    torch.save(record, path)
+    with pytest.raises(ValueError, match="more than the file holds"):
+        vt.load(path)

@@ -114,7 +114,7 @@ class Experiment(LightningCLI):
             require_same_problem(read_checkpoint(resume), data, self.model.net)
         require_folder(self.config["out"])
         if self.trainer.is_global_zero:
-            self.folder.mkdir(exist_ok=True)
+            self.folder.mkdir()  # It fails if another run has just taken the same number.
             os.environ[_FOLDER_VARIABLE] = self.folder.name
         self.trainer.fit(self.model, datamodule=data, ckpt_path=resume)
         return self.keep_best.best(self.model.net).cpu().float()

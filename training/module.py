@@ -17,6 +17,7 @@ from .data import MeasurementData
 from .data.draws import seed_for
 from .losses import ERRORS, Average, ErrorName, loss_in_db
 
+FINE_TUNING = 0.1  # The share of `weight_lr` that a pretrained denoiser goes on with.
 _MOST_SKIPPED_IN_A_ROW = 10
 
 
@@ -125,7 +126,7 @@ class VAMPModule(LightningModule):
         x, y, operator = batch["x"], batch["y"], batch.get("operator")
         if depth == 0:
             prior = cast(vt.PlugIn, self.net.prior)
-            sigma = prior.var**0.5 * 3 * 0.02 ** torch.rand_like(x[..., :1])
+            sigma = prior.var**0.5 * 2 * 0.05 ** torch.rand_like(x[..., :1])
             return self._loss(prior.denoise(x + sigma * torch.randn_like(x), sigma), x)
         if depth == self.net.iterations and not self.all_layers:
             return self._loss(self(y, operator), x)
@@ -175,11 +176,27 @@ class VAMPModule(LightningModule):
         trained = {name: p for name, p in self.net.named_parameters() if p.requires_grad}
         if not trained:
             raise ValueError("Nothing is learnable: name a part in model.learn.")
-        groups = [
-            {"params": [p for name, p in trained.items() if (".raw_" in name) == natural], "lr": lr}
-            for natural, lr in ((True, self.lr), (False, self.weight_lr))
-        ]
-        optimizer = torch.optim.Adam([g for g in groups if g["params"]], betas=(0.9, 0.99))
-        total = self.trainer.estimated_stepping_batches
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: warm_cosine(k, total))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        total, pretraining = self.trainer.estimated_stepping_batches, self.pretrain_steps
+        groups, schedules = [], []
+
+        def scalar_schedule(step: int) -> float:
+            return warm_cosine(step - pretraining, total - pretraining) * (step >= pretraining)
+
+        def weight_schedule(step: int) -> float:
+            if step < pretraining:
+                return warm_cosine(step, pretraining)
+            return scalar_schedule(step) * (FINE_TUNING if pretraining else 1)
+
+        for natural, lr, schedule in (
+            (True, self.lr, scalar_schedule),
+            (False, self.weight_lr, weight_schedule),
+        ):
+            if parameters := [p for name, p in trained.items() if (".raw_" in name) == natural]:
+                groups.append({"params": parameters, "lr": lr})
+                schedules.append(schedule)
+        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedules)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }

@@ -1,5 +1,6 @@
 """Saved networks: tensors and plain values only, so that loading runs no code from the file."""
 
+import math
 import os
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor, nn
 from .files import MOST_BYTES, load_torch, save_torch
 from .messages import Messages
 from .network import GLMVAMP, VAMP
+from .operators.base import Operator
 from .parameters import Part, pack, unpack
 
 FORMAT = "vamp-torch network"
@@ -140,10 +142,30 @@ class _Decoder:
         if "messages" in value:
             return Messages(*self.decode(value["messages"], name))
         arguments = {key: self.decode(item, key) for key, item in value["arguments"].items()}
-        return _classes()[value["class"]].rebuild(**arguments)
+        kind = _classes()[value["class"]]
+        self._within_budget(None, _declared_entries(kind, arguments), value["class"])
+        return kind.rebuild(**arguments)
 
     def _within_budget(self, value: Any, size: int, name: str) -> Any:
         """A small file must not make a constructor take much memory."""
         if size > self.budget:
             raise ValueError(f"{name} declares a size of {size}, more than the file holds")
         return value
+
+
+def _declared_entries(kind: type[Part], arguments: dict[str, Any]) -> int:
+    """How many numbers a constructor would allocate, where plain integers decide that."""
+
+    def entries(module: nn.Module) -> int:
+        return sum(tensor.numel() for tensor in module.state_dict().values())
+
+    if issubclass(kind, GLMVAMP):
+        copies = 1 if arguments["tied"] else arguments["iterations"]
+        parts = (arguments[name] for name in ("prior", "channel") if name in arguments)
+        return copies * sum(map(entries, parts))
+    if issubclass(kind, Operator):
+        return math.prod(arguments.get("signal_shape", ()))
+    if any(isinstance(value, Tensor) for value in arguments.values()):
+        return 0
+    with torch.device("meta"):
+        return entries(kind.rebuild(**arguments))

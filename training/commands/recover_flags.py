@@ -22,7 +22,7 @@ CHANNELS = {
     ),
     "awgn": ("AWGN", _NOISE),
     "logistic": ("Logistic", {"channel_scale": "scale", "mode": "mode"}),
-    "quantized": ("Quantized", {**_NOISE, "thresholds": "thresholds"}),
+    "quantized": ("Quantized", {**_NOISE, "thresholds": "thresholds", "mode": "mode"}),
     "outliers": (
         "OutlierNoise",
         {**_NOISE, "outlier_var": "outlier_var", "outlier_prob": "outlier_prob"},

@@ -17,10 +17,10 @@ from vamp_torch.special import log_normal
 
 @dataclass(frozen=True)
 class Schedule:
-    """The weight of a new step, and how it adapts."""
+    """The weight of a new step, and how it adapts. The defaults were tuned on separate draws."""
 
-    most: float = 0.5
-    least: float = 0.6  # Over the largest singular value, for ‖A‖² = N.
+    most: float = 0.25
+    least: float = 0.75  # Over the largest singular value, for ‖A‖² = N.
     increase: float = 1.1
     decrease: float = 0.5
     window: int = 1
@@ -51,16 +51,16 @@ def damped_gamp(
     x, variance = prior.moments(y.new_zeros(*y.shape[:-1], columns))
     x_var = variance.mean(-1, keepdim=True)
     state = _State(x, x_var, operator(x), x, 0 * y, 0 * x_var, x_var * row_energy)
-    weight = torch.ones_like(x_var)  # The first step has nothing to be damped towards.
+    weight = torch.full_like(x_var, schedule.most)
     costs = torch.full_like(x_var, torch.inf).repeat_interleave(schedule.window, -1)
     gain = operator.spectrum()[0].amax(-1, keepdim=True) * columns / (rows * row_energy)
     least, most = schedule.least * gain.rsqrt(), torch.full_like(gain, schedule.most)
     estimates = [x]
-    for _ in range(iterations):
+    for index in range(iterations):
         p_var = state.p_var.lerp(state.x_var * row_energy, weight)
         z = channel.estimate(state.z - p_var * state.s, 1 / p_var, y, None)
         s = state.s.lerp(z.step / p_var, weight)
-        s_var = state.s_var.lerp(z.odds / (1 + z.odds) / p_var, weight)
+        s_var = state.s_var.lerp(z.odds / (1 + z.odds) / p_var, weight if index else 1.0)
         x_damped = state.x_damped.lerp(state.x, weight)
         precision = (s_var * row_energy * rows / columns).clamp_min(1e-12)
         r = x_damped + operator.adjoint(s) / precision

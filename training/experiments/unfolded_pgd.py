@@ -16,7 +16,7 @@ import vamp_torch as vt
 
 from ..data import MeasurementData
 from ..losses import ERRORS, loss_in_db
-from ..module import VAMPModule, warm_cosine
+from ..module import FINE_TUNING, VAMPModule, warm_cosine
 
 
 class _Likelihood(deepinv.optim.DataFidelity):
@@ -73,7 +73,7 @@ def train_pgd(model: VAMPModule, data: MeasurementData, net: vt.GLMVAMP, steps: 
     named = [(name, p) for name, p in rival.named_parameters() if p.requires_grad]
     groups = [
         {"params": [p for name, p in named if ("denoiser." in name) == neural], "lr": lr}
-        for neural, lr in ((True, model.weight_lr / 5), (False, model.lr))
+        for neural, lr in ((True, model.weight_lr * FINE_TUNING), (False, model.lr))
     ]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: warm_cosine(k, 2 * steps))

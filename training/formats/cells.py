@@ -15,6 +15,7 @@ _MARKS = (
 )
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]+(?:[eE][-+]?\d+)?[ij]\b)")
+SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
 _TRUTH_WORDS = {"true": 1.0, "false": 0.0}
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?")
 
@@ -38,7 +39,7 @@ def split_cells(path: Path, text: str, decimal: str | None) -> list[Row]:
     lines = [
         (number, line)
         for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(' \t,;"') and not re.match(r'\s*([#%]|"?sep=)', line)
+        if line.strip(' \t,;"') and not _is_comment(line)
     ]
     if not lines:
         raise ValueError(f"{path} holds no numbers.")
@@ -52,6 +53,10 @@ def split_cells(path: Path, text: str, decimal: str | None) -> list[Row]:
             cells = line.split() if delimiter == " " else line.split(delimiter)
         rows.append((number, [cell.strip() for cell in cells]))
     return rows
+
+
+def _is_comment(line: str) -> bool:
+    return bool(re.match(r'\s*([#%]|"?sep=)', line)) and not SPREADSHEET_ERROR.match(line.strip())
 
 
 def _delimiter(path: Path, lines: list[str], decimal: str | None) -> str:
@@ -119,4 +124,6 @@ def parse_number(cell: str, decimal_comma: bool) -> complex | None:
         value = complex(re.sub(r"\*?(im|i|j)(?=\)?$)", "j", cell.replace("+-", "-")))
     except ValueError:
         return None
-    return value if re.search("[ij]", cell.replace("inf", "")) else value.real
+    if re.search("[ij]", cell.replace("inf", "")):
+        return value
+    return None if "(" in cell else value.real  # In accounts, (5) means -5.

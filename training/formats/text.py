@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .cells import Row, decode, parse_number, split_cells
+from .cells import SPREADSHEET_ERROR, Row, decode, parse_number, split_cells
 from .options import ReadOptions
 
 _INDEX_HEADINGS = {"", "index", "idx", "id", "row", "no", "no.", "nr", "#", "unnamed: 0"}
@@ -21,6 +21,8 @@ def read_text(path: Path, name: str | None, options: ReadOptions) -> np.ndarray:
     for _, cells in rows:
         cells += [""] * (width - len(cells))
     used = [column for column in range(width) if any(cells[column] for _, cells in rows)]
+    if heading is not None and len(heading) == width and heading[-1]:
+        used.append(width - 1)  # A column with a name must have values.
     first, last = used[0], used[-1] + 1
     if last - first > 1 and all(
         cells[first] and parse_number(cells[first], comma) is None for _, cells in rows
@@ -61,6 +63,8 @@ def _split_heading(
 
     wanted, heading = numbers_in(rows[-1][1]), None
     for position, (number, cells) in enumerate(rows):
+        if any(map(SPREADSHEET_ERROR.match, cells)):
+            return heading, rows[position:]
         found, filled = numbers_in(cells), [cell for cell in cells if cell]
         is_words = found == 0 and not {cell.lower() for cell in filled} <= _MISSING
         # A title may hold a year, but a row of data with one bad cell is no title.

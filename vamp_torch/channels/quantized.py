@@ -10,6 +10,7 @@ from ..checks import as_finite, require
 from ..parameters import NON_NEGATIVE, natural, pack, unpack
 from ..special import normal_interval
 from .entrywise import EntrywiseChannel, Update, add_noise, by_parts
+from .newton import map_update
 
 
 class Quantized(EntrywiseChannel):
@@ -28,14 +29,17 @@ class Quantized(EntrywiseChannel):
         noise_var: float | Tensor,
         *,
         mask: Tensor | None = None,
+        mode: str = "mmse",
     ) -> None:
-        super().__init__(mask=mask)
+        super().__init__(mask=mask, mode=mode)
         edges = as_finite("Quantized: thresholds", thresholds).detach()
         if edges.ndim != 1 or edges.numel() == 0 or edges.is_complex():
             raise ValueError("Quantized: thresholds must be a flat list of real numbers.")
         require(edges.diff() > 0, "Quantized: thresholds must increase strictly.")
         self.register_buffer("thresholds", edges.double().clone())
         self.noise_var = noise_var
+        if mode == "map" and "raw_noise_var" not in self._parameters:
+            raise ValueError('Quantized(mode="map") needs noise_var > 0.')
 
     def check(self, y: Tensor) -> None:
         super().check(y)
@@ -66,6 +70,13 @@ class Quantized(EntrywiseChannel):
         return self._update(p, precision, y, self.noise_var)
 
     def _update(self, p: Tensor, precision: Tensor, y: Tensor, noise_var: Tensor) -> Update:
+        if self.mode == "map":
+
+            def score(z: Tensor) -> tuple[Tensor, Tensor]:
+                shift, _, shrink, _ = self._interval(z, noise_var, y)
+                return shift * noise_var.rsqrt(), shrink / noise_var
+
+            return map_update(score, p, precision)
         total = 1 / precision + noise_var
         share = 1 / (precision * total)
         shift, spread, shrink, _ = self._interval(p, total, y)

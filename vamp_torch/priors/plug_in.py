@@ -23,6 +23,7 @@ class PlugIn(Prior):
         shape: The shape of one signal, such as (channels, height, width).
         mean, var: The rough moments of an entry. They answer for the denoiser while the noise is
             over 100 times the signal, as at the start, where no denoiser has been trained.
+        takes_sigma: Whether the denoiser has that argument; told from its signature by default.
     """
 
     fixed_probes: Tensor
@@ -35,6 +36,7 @@ class PlugIn(Prior):
         probes: int = 1,
         mean: float = 0.0,
         var: float = 1.0,
+        takes_sigma: bool | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
@@ -44,11 +46,7 @@ class PlugIn(Prior):
             raise ValueError(f"mean must be finite and var positive, but they are {mean}, {var}.")
         self.denoiser, self.shape = denoiser, as_shape("shape", shape)
         self.probes, self.mean, self.var = require_count("probes", probes), float(mean), float(var)
-        parameters = list(inspect.signature(denoiser.forward).parameters.values())[1:2]
-        self.takes_sigma = any(
-            p.name == "sigma" or (p.default is p.empty and p.kind is not p.VAR_KEYWORD)
-            for p in parameters
-        )
+        self.takes_sigma = _takes_sigma(denoiser) if takes_sigma is None else takes_sigma
         signs = torch.randint(2, (probes, math.prod(self.shape)), generator=generator)
         self.register_buffer("fixed_probes", 2.0 * signs - 1)
 
@@ -102,3 +100,12 @@ class PlugIn(Prior):
     def check_size(self, size: int) -> None:
         if math.prod(self.shape) != size:
             raise ValueError(f"PlugIn: shape {self.shape} does not hold N = {size} entries.")
+
+
+def _takes_sigma(denoiser: nn.Module) -> bool:
+    """Whether a second argument is required, or has one of deepinv's names for the noise level."""
+    second = list(inspect.signature(denoiser.forward).parameters.values())[1:2]
+    return any(
+        p.name in ("sigma", "ths") or (p.default is p.empty and p.kind is not p.VAR_KEYWORD)
+        for p in second
+    )
