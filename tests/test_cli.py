@@ -79,8 +79,8 @@ def test_layouts_alphabets_and_chunks_give_the_same_result(problem):
         ("--channel magnitude", vt.Magnitude(1e-5), torch.complex128),
         ("--channel awgn --prior l1 --weight 1 --noise-var 0.01", vt.AWGN(1e-5), torch.float64),
         (
-            "--channel poisson --link exp --gain 1000 --no-tune",
-            vt.Poisson(1000, link="exp"),
+            "--channel poisson --link exp --gain 1e4 --no-tune",
+            vt.Poisson(1e4, link="exp"),
             torch.float64,
         ),
         ("", vt.Probit(1e-5), torch.complex128),

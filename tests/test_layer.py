@@ -214,3 +214,24 @@ def test_the_units_of_the_data_do_not_matter(scale):
     net, _, y = one_bit(256, 64, init="prior")
     model = vt.BernoulliGaussian(1 / 8, var=scale**2), vt.Probit(1e-3 * scale**2, 0.01)
     assert relative(vt.GLMVAMP(net.operator, *model, 5, init="prior")(y) / scale, net(y)) < 1e-3
+
+
+def test_a_pause_in_x_is_not_taken_for_convergence():
+    """With equal singular values and the prior's start, x moves only every second iteration."""
+    net, x, y = one_bit(512, 64, condition=1, iterations=100, init="prior")
+    stopped = net.infer(y, tol=0.02)
+    assert stopped.iterations.min() > 3
+    assert vt.debiased_nmse(stopped.mean, x).mean() < 2 * vt.debiased_nmse(net(y), x).mean()
+
+
+def test_complex_buffers_of_a_users_prior_survive():
+    class Centred(vt.Prior):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("centre", torch.tensor(1 + 2j))
+
+        def forward(self, r, precision):
+            return (self.centre + precision * r) / (1 + precision), 1 / (1 + precision)
+
+    net = vt.VAMP(torch.randn(4, 3, dtype=torch.complex64), Centred(), 0.1).double()
+    assert (net.prior.centre.dtype, net.prior.centre.item()) == (torch.complex128, 1 + 2j)

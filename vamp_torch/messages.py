@@ -98,10 +98,19 @@ def choose(condition: Tensor, chosen: Messages, other: Messages) -> Messages:
 
 
 def relative_change(fresh: Messages, old: Messages) -> Tensor:
-    """How far the message on x has moved: the larger relative change, of r or of its deviation."""
-    r, old_r = fresh.r.detach(), old.r.detach()
-    size = torch.linalg.vector_norm(r, dim=-1, keepdim=True).clamp_min(torch.finfo(r.dtype).tiny)
-    moved = torch.linalg.vector_norm(r - old_r, dim=-1, keepdim=True)
-    spread = (fresh.gamma.detach().rsqrt() - old.gamma.detach().rsqrt()).abs() * r.shape[-1] ** 0.5
-    noise = fresh.gamma.detach().rsqrt() * r.shape[-1] ** 0.5
-    return torch.maximum(moved / size, spread / torch.maximum(size, noise))
+    """The largest relative change of a mean or of a deviation.
+
+    Both messages count: x and z can take turns, so that one stands still while the other moves.
+    """
+
+    def change(mean: Tensor, precision: Tensor, old_mean: Tensor, old_precision: Tensor) -> Tensor:
+        size = abs2(mean).mean(-1, keepdim=True).sqrt()
+        moved = abs2(mean - old_mean).mean(-1, keepdim=True).sqrt()
+        deviation = precision.rsqrt()
+        spread = (deviation - old_precision.rsqrt()).abs()
+        # A mean that is lost in its own noise need not settle digit by digit.
+        return torch.maximum(moved / (size + 1e-6 * deviation), spread / (size + deviation))
+
+    with torch.no_grad():
+        on_x = change(fresh.r, fresh.gamma, old.r, old.gamma)
+        return torch.maximum(on_x, change(fresh.p, fresh.tau, old.p, old.tau))

@@ -209,7 +209,7 @@ class GLMVAMP(Part):
         """The estimate with its variances, and whether it converged. See `forward` too.
 
         Args:
-            tol: Stop each signal once an iteration changes its message by less than this share,
+            tol: Stop each signal once an iteration moves its messages by less than this share,
                 and warn of those that never do. With None, every iteration runs.
             trace: Keep every iterate, in `.trace`.
             tune: Estimate the prior's and the channel's parameters for each signal, into

@@ -106,6 +106,16 @@ class Part(nn.Module):
         members = (item for base in reversed(type(self).__mro__) for item in vars(base).items())
         return {name: item.constraint for name, item in members if isinstance(item, _Natural)}
 
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        # A user's own module may hold complex tensors, which `.to(torch.float64)` would spoil.
+        def keeping_complex(tensor: Tensor) -> Tensor:
+            if not tensor.is_complex():
+                return fn(tensor)
+            moved = fn(pack(tensor))
+            return fn(tensor) if moved.is_complex() else unpack(moved)
+
+        return super()._apply(keeping_complex, recurse)
+
     def extra_repr(self) -> str:
         values = {name: getattr(self, name).detach() for name in self.constraints()}
         return ", ".join(

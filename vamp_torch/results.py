@@ -28,7 +28,7 @@ class Posterior(Iterate):
 
     Attributes:
         converged: For each signal, whether `change` is within the tolerance (1e-3 if none is set).
-        change: For each signal, the relative change of its message in its last iteration.
+        change: For each signal, the relative change of its messages in its last iteration.
         iterations: For each signal, how many iterations ran.
         advice: What to try, if a signal did not converge; otherwise empty.
         trace: With `trace=True`, the iterates from k = 0 to the last.

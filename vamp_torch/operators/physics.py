@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..checks import as_shape, require
-from ..parameters import pack, unpack
 from .base import Operator
 from .probing import chirp, require_adjoint
 
@@ -57,13 +56,6 @@ class DeepinvPhysics(Operator):
             (self._filter(x, self.squares) - gram).norm() <= 1e-3 * gram.norm(),
             "The physics is not U diag(mask) Vᴴ. Wrap its A and A_adjoint in MatrixFree.",
         )
-
-    def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        # deepinv keeps complex buffers, which `.to(torch.float64)` would spoil.
-        def keeping_complex(tensor: Tensor) -> Tensor:
-            return unpack(fn(pack(tensor))) if tensor.is_complex() else fn(tensor)
-
-        return super()._apply(keeping_complex, recurse)
 
     def _on_batch(self, function: Any, x: Tensor, shape: tuple[int, ...], size: int) -> Tensor:
         if x.numel() == 0:
