@@ -13,7 +13,7 @@ import pytest
 import torch
 import yaml
 from helpers import mean_db, relative
-from torchvision.io import write_png
+from PIL import Image
 
 import vamp_torch as vt
 from vamp_training import data as sources
@@ -281,10 +281,9 @@ def test_own_matrix_and_signals(with_y, tmp_path):
 
 def test_a_folder_is_split_by_image(tmp_path):
     for level in range(20):
-        write_png(
-            torch.full((3, 12, 9), 10 * level + 5, dtype=torch.uint8),
-            str(tmp_path / f"{level}.png"),
-        )
+        colour = np.full((12, 9, 3), 10 * level + 5, np.uint8)
+        deep_grey = colour[..., 0].astype(np.uint16) * 257
+        Image.fromarray(colour if level % 2 else deep_grey).save(tmp_path / f"{level}.png")
     data = sources.MeasurementData(sources.FastMatrix(64, 64), sources.Images(str(tmp_path), 8))
     levels = [
         set(data.batch(split, 0, 300).x[:, 0].tolist()) for split in ("train", "validation", "test")

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from jsonargparse import set_parsing_settings
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
 from lightning.pytorch.cli import LightningCLI
@@ -56,6 +57,8 @@ class Experiment(LightningCLI):
             ".*LeafSpec",
         ):
             warnings.filterwarnings("ignore", noise)
+        # This enforces the parser's own list of what a config may not import, such as os.system.
+        set_parsing_settings(import_path_denylist=[])
         try:
             super().__init__(
                 VAMPModule,

@@ -3,7 +3,7 @@
 import copy
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import torch
@@ -177,7 +177,8 @@ class VAMPModule(LightningModule):
         if not trained:
             raise ValueError("Nothing is learnable: name a part in model.learn.")
         total, pretraining = self.trainer.estimated_stepping_batches, self.pretrain_steps
-        groups, schedules = [], []
+        groups: list[dict[str, Any]] = []
+        schedules: list[Callable[[int], float]] = []
 
         def scalar_schedule(step: int) -> float:
             return warm_cosine(step - pretraining, total - pretraining) * (step >= pretraining)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ _PHOTOGRAPHS: dict[Split, tuple[str, ...]] = {
     "validation": ("chelsea", "flower"),
     "test": ("camera", "coffee"),
 }
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".gif")
+_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".gif", ".bmp", ".tif", ".tiff")
 
 
 @dataclass
@@ -118,7 +119,8 @@ def _photograph(name: str) -> Tensor:
 
 
 def _folder(folder: Path) -> list[Tensor]:
-    from torchvision.io import decode_image
+    from PIL import Image, ImageOps
+    from torchvision.transforms.v2.functional import pil_to_tensor
 
     if not folder.is_dir():
         raise FileNotFoundError(
@@ -128,8 +130,13 @@ def _folder(folder: Path) -> list[Tensor]:
     for path in sorted(folder.rglob("*")):
         if path.suffix.lower() in _SUFFIXES and not path.name.startswith("."):
             try:
-                image = decode_image(str(path), "RGB", apply_exif_orientation=True)
-            except RuntimeError:
+                with Image.open(path) as file:
+                    image = ImageOps.exif_transpose(file)
+            except (OSError, Image.DecompressionBombError):
                 raise ValueError(f"{path} is not a readable image: remove or convert it.") from None
-            images.append(image[0] if image.ndim == 4 else image)
+            if image.mode in ("I", "F"):
+                raise ValueError(f"{path} has no fixed range of levels: save it with 8 or 16 bits.")
+            if image.mode.startswith("I;16"):  # Converting it directly would clip it.
+                image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+            images.append(pil_to_tensor(image.convert("RGB")))
     return images
