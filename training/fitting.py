@@ -52,6 +52,7 @@ class Experiment(LightningCLI):
         logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
         for noise in (
             ".*Checkpoint directory",
+            ".*The dirpath has changed",
             ".*does not have many workers",
             ".*args parameter is intended",
             ".*LeafSpec",

@@ -32,17 +32,14 @@ class Estimate(NamedTuple):
     rounding: Tensor | None = None  # The variance of the mean's own rounding.
 
 
-def _limit(like: Tensor) -> float:
-    """The largest factor whose square, which gradients hold, is still finite."""
-    return 1e100 if like.dtype == torch.float64 else 1e19
-
-
-def bounded(precision: Tensor) -> Tensor:
-    return precision.clamp(1 / _limit(precision), _limit(precision))
+def bounded(value: Tensor) -> Tensor:
+    """Within the range where a square, which gradients hold, is still finite."""
+    return value.clamp(1e-100, 1e100) if value.dtype is torch.float64 else value.clamp(1e-19, 1e19)
 
 
 def precision_ratio(gamma: Tensor, noise_var: Tensor) -> Tensor:
-    return (gamma * noise_var).clamp(10 / _limit(gamma), _limit(gamma) ** 1.5)
+    ratio = gamma * noise_var
+    return ratio.clamp(1e-99, 1e150) if ratio.dtype is torch.float64 else ratio.clamp(1e-18, 3e28)
 
 
 def odds_of(alpha: Tensor, complement: Tensor) -> Tensor:

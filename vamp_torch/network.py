@@ -101,6 +101,9 @@ class GLMVAMP(Part):
         self.to(operator.device, operator.anchor.dtype)
         self.operator: Operator = operator
         self._check_fit(operator)
+        # Once a large block has been freed, glibc stops handing each layer's temporaries back to
+        # the system, to be faulted in again. The block is never touched, so it costs nothing.
+        torch.empty(30 * 2**20, dtype=torch.uint8, device="cpu")
         if isinstance(channel, Magnitude) and (init in ("paper", "prior") or damping == 1):
             warnings.warn(
                 "Phase retrieval stays at zero from a start at zero, and oscillates without "

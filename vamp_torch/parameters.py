@@ -26,8 +26,12 @@ def _exp(raw: Tensor) -> Tensor:
     return raw.clamp(-60.0, 60.0).exp()
 
 
+def bounded_logit(raw: Tensor) -> Tensor:
+    return raw.clamp(-40.0, 15.0)  # In float32, sigmoid(17) is 1.
+
+
 def _sigmoid(raw: Tensor) -> Tensor:
-    return raw.clamp(-40.0, 15.0).sigmoid()  # In float32, sigmoid(17) is 1.
+    return bounded_logit(raw).sigmoid()
 
 
 REAL = Constraint("finite", torch.isfinite, torch.clone, lambda raw: raw)

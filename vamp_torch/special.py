@@ -11,6 +11,24 @@ import torch
 from torch import Tensor
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_LOG_SQRT_2_OVER_PI = 0.5 * math.log(2 / math.pi)
+
+
+_CONSTANTS: dict[tuple[float, torch.dtype], Tensor] = {}
+
+
+def constant(value: float, like: Tensor) -> Tensor:
+    """The number as a tensor beside `like`. Converting it at each use would double a small call."""
+    if torch.compiler.is_compiling() or type(like) is not Tensor or not like.is_cpu:
+        return like.new_full((), value)
+    tensor = _CONSTANTS.get((value, like.dtype))
+    if tensor is None:
+        with torch.inference_mode(False):
+            tensor = torch.full((), value, dtype=like.dtype, device="cpu")
+        # One made under a fake mode or a function transform must not outlive it.
+        if type(tensor) is Tensor and torch.func.debug_unwrap(tensor) is tensor:
+            _CONSTANTS[value, like.dtype] = tensor
+    return tensor
 
 
 class _Polynomial:
@@ -18,22 +36,12 @@ class _Polynomial:
 
     def __init__(self, coefficients: Sequence[float]) -> None:
         self.coefficients = tuple(coefficients)
-        self.tensors = {
-            dtype: torch.tensor(self.coefficients, dtype=dtype, device="cpu").unbind()
-            for dtype in (torch.float32, torch.float64)
-        }
 
     def __call__(self, x: Tensor) -> Tensor:
-        if not torch.compiler.is_compiling() and type(x) is Tensor and x.is_cpu:
-            # One fused call a term: at small sizes the calls cost more than the arithmetic.
-            total, *rest = self.tensors[x.dtype]
-            for term in rest:
-                total = torch.addcmul(term, total, x)
-            return total
-        total = self.coefficients[0] * x
-        for coefficient in self.coefficients[1:-1]:
-            total = (total + coefficient) * x
-        return total + self.coefficients[-1]
+        total = constant(self.coefficients[0], x)
+        for coefficient in self.coefficients[1:]:
+            total = torch.addcmul(constant(coefficient, x), total, x)
+        return total
 
 
 # From scripts/fit_normal_tail.py; the relative errors are 7e-7 and 2e-14.
@@ -140,14 +148,12 @@ def probit_score(c: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor]:
         return slope, curvature.mean(-1, keepdim=True)
     c = c.clamp_max(10.0)
     inside = c.clamp_min(-10.0)
-    u = inside * -(0.5**0.5)
+    u = inside * constant(-(0.5**0.5), c)
     twice_mass = u.erfc() if padding is None else torch.add(u.erfc(), padding, alpha=2)
-    slope = (
-        torch.addcmul(c.new_full((), 0.5 * math.log(2 / math.pi)), u, u, value=-1).exp_()
-        / twice_mass
-    )
+    log_scale = constant(_LOG_SQRT_2_OVER_PI, c)
+    slope = torch.addcmul(log_scale, u, u, value=-1).exp_() / twice_mass
     del u, twice_mass  # Fewer live arrays are fewer fresh pages to fault in.
-    curvature = (slope * (slope + inside)).sum(-1, True) / c.shape[-1]
+    curvature = (slope * (slope + inside)).sum(-1, True) / constant(c.shape[-1], c)
     return slope if padding is not None else slope + (inside - c), curvature
 
 

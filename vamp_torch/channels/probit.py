@@ -8,7 +8,7 @@ from torch import Tensor
 from ..checks import as_finite, holds
 from ..messages import Estimate, odds_of
 from ..parameters import BELOW_HALF, NON_NEGATIVE, natural, pack, unpack
-from ..special import NormalTail, probit_score
+from ..special import NormalTail, constant, probit_score
 from .entrywise import EntrywiseChannel, Update, add_noise, by_parts, uniform_like
 from .newton import map_update
 
@@ -94,7 +94,7 @@ class Probit(BinaryChannel):
         if p.is_complex() or mask is not None or self.mode == "map":
             return super().estimate(p, precision, y, mask)
         # The layer needs no variance for each entry, and this is its costliest step.
-        widening = precision * self.noise_var + 1
+        widening = torch.addcmul(constant(1, precision), precision, self.noise_var)
         scale = (precision / widening).sqrt()
         padding = self._padding()
         slope, curvature = probit_score(self._margin(p) * y * scale, padding)

@@ -6,6 +6,7 @@ from torch import Tensor
 from ..checks import complex_dtype, real_dtype, require_precision
 from ..messages import Estimate, bounded
 from ..parameters import Part
+from ..special import constant
 
 
 class Operator(Part):
@@ -85,8 +86,8 @@ class Operator(Part):
             fitted, free = fitted * counts, free * counts
         fitted, free = fitted.sum(-1, True), free.sum(-1, True)
         # Each direction with no singular value of its own is wholly free.
-        free_columns = free if columns == listed else free + (columns - listed)
-        free_rows = free if rows == listed else free + (rows - listed)
+        free_columns = free if columns == listed else free + constant(columns - listed, free)
+        free_rows = free if rows == listed else free + constant(rows - listed, free)
         return fitted / free_columns, free_rows / bounded(fitted)
 
     def entry_precision(self, gamma: Tensor) -> Tensor:

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from ..messages import Estimate, odds_of
-from ..parameters import POSITIVE, PROBABILITY, REAL, natural
-from ..special import abs2, log_normal
+from ..parameters import POSITIVE, PROBABILITY, REAL, bounded_logit, natural
+from ..special import abs2, constant, log_normal
 from .base import Prior, draw_options
 
 
 class BernoulliGaussian(Prior):
     """x is N(mean, var) with probability `rate`, and 0 otherwise; circular for complex signals."""
 
+    raw_rate: Tensor
     rate = natural("rate", PROBABILITY)
     mean = natural("mean", REAL)
     var = natural("var", POSITIVE)
@@ -30,21 +31,21 @@ class BernoulliGaussian(Prior):
     def estimate(self, r: Tensor, precision: Tensor) -> Estimate:
         # The variance is never 0 here, so the general safeguards are not needed.
         mean, variance = self.forward(r, precision)
-        alpha = (precision * variance).mean(-1, True)
-        return Estimate(mean, mean - r, odds_of(alpha, 1 - alpha))
+        alpha = (precision * variance).sum(-1, True) / constant(r.shape[-1], variance)
+        return Estimate(mean, mean - r, odds_of(alpha, constant(1, alpha) - alpha))
 
     def slab(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log-odds that an entry is non-zero, and its mean and variance if it is."""
         mean, var = self.mean, self.var
         snr = precision * var
-        shrink = (snr + 1).reciprocal()
+        shrink = (snr + constant(1, snr)).reciprocal()
         pull = mean * shrink
         slab_mean = torch.addcmul(pull, r, snr * shrink)
         if r.is_complex():
             half, fit = 1.0, (r.conj() * slab_mean).real + pull * (r.real - mean)
         else:
             half, fit = 0.5, torch.addcmul(r * slab_mean, pull, r - mean)
-        offset = torch.add(self.rate.logit(), shrink.log(), alpha=half)
+        offset = torch.add(bounded_logit(self.raw_rate), shrink.log(), alpha=half)
         return torch.addcmul(offset, precision, fit, value=half), slab_mean, var * shrink
 
     def log_partition(self, r: Tensor, precision: Tensor) -> Tensor:
