@@ -12,7 +12,12 @@ from ..fitting import Experiment
 from ..losses import score
 from ..output import figure, require_folder, table
 
-_QUICK = "--trainer.max_epochs=1", "--data.steps_per_epoch=10", "--data.validation_size=16"
+_QUICK = (
+    "--trainer.max_epochs=1",
+    "--data.steps_per_epoch=10",
+    "--data.validation_size=16",
+    "--data.test_size=16",
+)
 
 
 @torch.no_grad()
@@ -41,13 +46,14 @@ def run(options: Namespace) -> None:
     ]
     experiment = Experiment(settings)
     trained, data = experiment.train(), experiment.datamodule
-    batch = data.batch("test", 0, signals)
+    batches = data.fixed_batches("test")
+    x, y = torch.cat([batch.x for batch in batches]), torch.cat([batch.y for batch in batches])
     nets = {
         "the paper's model": vt.GLMVAMP(data.operator, *paper.model(), trained.iterations),
         "wrong model, untrained": experiment.model.untrained(data),
         "wrong model, trained": trained,
     }
-    flipped = {name: _errors_by_iteration(net, batch.x, batch.y) for name, net in nets.items()}
+    flipped = {name: _errors_by_iteration(net, x, y) for name, net in nets.items()}
 
     panels = {"No flips, untrained": untrained, "2% of bits flipped": flipped}
     rows = [["problem", "network", "iterations", "dNMSE, dB: mean (median)"]]

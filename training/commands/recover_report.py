@@ -10,12 +10,17 @@ import vamp_torch as vt
 
 from ..output import figure
 
+_REMEDIES = (
+    "Try: more iterations (--iterations); --damping 0.5; centring the columns of A; another "
+    "--prior or --channel."
+)
+
 
 class Report:
     def __init__(self) -> None:
         self.values: dict[str, list[Tensor]] = defaultdict(list)
         self.converged: list[Tensor] = []
-        self.iterations, self.change, self.remedies = 0, 0.0, ""
+        self.iterations, self.change = 0, 0.0
 
     def add(self, result: vt.Posterior) -> None:
         for name, value in result.parameters.items():
@@ -23,7 +28,6 @@ class Report:
         self.converged.append(result.converged.cpu())
         self.iterations = max(self.iterations, int(result.iterations.max()))
         self.change = max(self.change, float(result.change.max()))
-        self.remedies = result.advice.partition("Try: ")[2] or self.remedies
 
     def show(self, net: vt.GLMVAMP, fixed_depth: bool) -> None:
         print(f"Model: {_one_line(net.prior)}, {_one_line(net.channel)}.")
@@ -45,7 +49,7 @@ class Report:
             numbers = [str(index + 1) for index in (~converged).nonzero()[:11, 0].tolist()]
             listed = ", ".join(numbers[:10]) + (", ..." if len(numbers) > 10 else "")
             print(f"Signal(s) {listed} did not converge.")
-            print(f"Try: {self.remedies}")
+            print(_REMEDIES)
 
 
 def _one_line(part: torch.nn.Module) -> str:
