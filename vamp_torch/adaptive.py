@@ -27,7 +27,7 @@ class Stepper(Protocol):
 def adaptive_stepper(layer: GLMVAMPLayer, start: Messages) -> Stepper:
     is_map = isinstance(layer.channel, AWGN) or getattr(layer.channel, "mode", None) == "map"
     convex = is_map and isinstance(layer.prior, L1 | Gaussian)
-    return Splitting(start) if convex else Backoff(start)
+    return Splitting() if convex else Backoff(start)
 
 
 class Backoff:
@@ -41,7 +41,7 @@ class Backoff:
     def step(
         self, layer: GLMVAMPLayer, messages: Messages, data: Measurements, operator: Operator
     ) -> tuple[Messages, Tensor]:
-        fresh = layer.couple(layer.denoise(messages, data, operator), operator)
+        fresh = layer.undamped(messages, data, operator)
         change = relative_change(fresh, messages)
         improved = change < self.best
         self.stalled = torch.where(improved, 0.0, self.stalled + 1)

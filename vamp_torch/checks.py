@@ -96,6 +96,13 @@ def require_precision(dtype: torch.dtype) -> torch.dtype:
     return dtype
 
 
+def dtype_for(name: str, values: Tensor, wanted: torch.dtype | None) -> torch.dtype:
+    """The dtype to run in: the values' own, unless another that can hold them is wanted."""
+    if wanted is not None and values.is_complex() and not wanted.is_complex:
+        raise TypeError(f"{name} is complex, so dtype must be complex too, not {wanted}.")
+    return wanted or values.dtype
+
+
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
     """`dtype.to_real()`, in a form that `torch.compile` can trace."""
     return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)

@@ -107,9 +107,7 @@ class Run:
         mean, variance = prior(messages.r, self.operator.entry_precision(messages.gamma))
         _, _, p, tau = messages
         if self.data.projected is not None:  # Algorithm 1 has kept no message on z.
-            _, _, p, tau = layer.couple(
-                layer.denoise(messages, self.data, self.operator), self.operator
-            )
+            _, _, p, tau = layer.undamped(messages, self.data, self.operator)
         z_mean, z_variance = layer.channel(p, tau, self.data.y)
         z_mean, z_variance = unobserved_unchanged(z_mean, z_variance, p, tau, self.data.mask)
         variance, z_variance = variance.expand(mean.shape), z_variance.expand(z_mean.shape)

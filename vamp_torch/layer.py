@@ -68,8 +68,11 @@ class GLMVAMPLayer(nn.Module):
             return self.iterate(messages, y, operator)
 
     def iterate(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
-        fresh = self.couple(self.denoise(messages, data, operator), operator)
+        fresh = self.undamped(messages, data, operator)
         return fresh if self.raw_damping is None else damp(self.damping, fresh, messages)
+
+    def undamped(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
+        return self.couple(self.denoise(messages, data, operator), operator)
 
     def denoise(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
         r1, gamma1, p1, tau1 = messages
@@ -81,9 +84,8 @@ class GLMVAMPLayer(nn.Module):
 
     def couple(self, messages: Messages, operator: Operator) -> Messages:
         r2, gamma2, p2, tau2 = messages
-        x2, z2 = operator.lmmse(
-            r2, p2, precision_ratio(gamma2, tau2.reciprocal())
-        )  # lines 12 and 16
+        ratio = precision_ratio(gamma2, tau2.reciprocal())
+        x2, z2 = operator.lmmse(r2, p2, ratio)  # lines 12 and 16
         r1, gamma1 = extrinsic(x2, gamma2)  # lines 13 and 14
         p1, tau1 = extrinsic(z2, tau2)  # lines 17 and 18
         return Messages(r1, gamma1, p1, tau1)

@@ -110,6 +110,10 @@ class Part(nn.Module):
         members = (item for base in reversed(type(self).__mro__) for item in vars(base).items())
         return {name: item.constraint for name, item in members if isinstance(item, _Natural)}
 
+    def is_switched_off(self, name: str) -> bool:
+        """Whether the parameter is exactly 0, told without reading its value."""
+        return f"raw_{name}" not in self._parameters
+
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         # A user's own module may hold complex tensors, which `.to(torch.float64)` would spoil.
         def keeping_complex(tensor: Tensor) -> Tensor:

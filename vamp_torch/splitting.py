@@ -22,7 +22,7 @@ _UNINFORMED = 2  # The first iterations only forget the start.
 
 
 class Splitting:
-    def __init__(self, start: Messages) -> None:
+    def __init__(self) -> None:
         self.count, self.epoch_end = 0, 0
         self.anderson = _Anderson()
 

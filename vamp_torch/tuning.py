@@ -41,7 +41,7 @@ class Tuner:
         self.change = torch.zeros_like(start.gamma)
         self._unit = self.layer.prior.moments(start.r)[1].mean(-1, keepdim=True).sqrt()
         for _, part, name in self.tuned:
-            if part.constraints()[name] is BELOW_HALF and f"raw_{name}" not in part._parameters:
+            if part.constraints()[name] is BELOW_HALF and part.is_switched_off(name):
                 setattr(part, name, 1e-3)
             raw = part._parameters[f"raw_{name}"]
             assert raw is not None

@@ -36,7 +36,7 @@ class Poisson(LikelihoodChannel):
         self.gain, self.background = gain, background
         self.link = require_choice("link", link, ("linear", "exp"))
         self.mode = require_choice("mode", mode, ("mmse", "map"))
-        if link == "exp" and "raw_background" in self._parameters:
+        if link == "exp" and not self.is_switched_off("background"):
             raise ValueError('Poisson: a background needs link="linear".')
 
     def check(self, y: Tensor) -> None:

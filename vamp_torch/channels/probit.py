@@ -58,7 +58,7 @@ class Probit(BinaryChannel):
     ) -> None:
         super().__init__(mask=mask, mode=mode)
         self.noise_var, self.flip_prob = noise_var, flip_prob
-        if mode == "map" and (self._flips or "raw_noise_var" not in self._parameters):
+        if mode == "map" and (self._flips or self.is_switched_off("noise_var")):
             raise ValueError('Probit(mode="map") needs noise_var > 0 and flip_prob = 0.')
         if thresholds is not None:
             thresholds = pack(as_finite("thresholds", thresholds).detach()).double().clone()
@@ -70,7 +70,7 @@ class Probit(BinaryChannel):
 
     @property
     def _flips(self) -> bool:
-        return "raw_flip_prob" in self._parameters
+        return not self.is_switched_off("flip_prob")
 
     def _thresholds_like(self, z: Tensor) -> Tensor | None:
         if self.packed_thresholds is None:

@@ -38,7 +38,7 @@ class Quantized(EntrywiseChannel):
         require(edges.diff() > 0, "Quantized: thresholds must increase strictly.")
         self.register_buffer("thresholds", edges.double().clone())
         self.noise_var = noise_var
-        if mode == "map" and "raw_noise_var" not in self._parameters:
+        if mode == "map" and self.is_switched_off("noise_var"):
             raise ValueError('Quantized(mode="map") needs noise_var > 0.')
 
     def check(self, y: Tensor) -> None:

@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..checks import as_finite, require, require_precision
+from ..checks import as_finite, dtype_for, require, require_precision
 from ..messages import Estimate
 from ..parameters import pack, unpack
 from .base import Operator
@@ -50,14 +50,12 @@ class Dense(Factored):
         self, matrix: Any, *, dtype: torch.dtype | None = None, force: bool = False
     ) -> None:
         matrix = checked_matrix(matrix, force).detach()
-        if dtype is not None and matrix.is_complex() and not dtype.is_complex:
-            raise TypeError(f"A is complex, so dtype must be complex too, not {dtype}.")
+        dtype = dtype_for("A", matrix, dtype)
         source = matrix.cpu() if matrix.device.type == "mps" else matrix
         source = source.to(torch.complex128 if matrix.is_complex() else torch.float64)
         U, s, Vh = torch.linalg.svd(source, full_matrices=False)
         require(s[..., 0] > 0, "A is all zeros, so y says nothing about x.")
         s = s * (s > s[..., :1] * max(matrix.shape[-2:]) * torch.finfo(s.dtype).eps)
-        dtype = dtype or matrix.dtype
         super().__init__(Matrix(U), s, Matrix(Vh.mH), matrix.shape, dtype, matrix.device)
 
     def arguments(self) -> dict[str, Any]:

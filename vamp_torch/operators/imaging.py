@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import as_finite, as_mask, as_shape, real_dtype, require
+from ..checks import as_finite, as_mask, as_shape, dtype_for, real_dtype, require
 from ..parameters import pack, unpack
 from .svd import Factored
 from .transforms import Adjoint, Chain, Fourier, Hartley, Scatter, Transform
@@ -73,9 +73,7 @@ class CircularConvolution(Factored):
             k > n for k, n in zip(kernel.shape, shape, strict=True)
         ):
             raise ValueError(f"A kernel of shape {tuple(kernel.shape)} does not fit in {shape}.")
-        dtype = dtype or kernel.dtype
-        if kernel.is_complex() and not dtype.is_complex:
-            raise TypeError(f"The kernel is complex, so dtype must be complex too, not {dtype}.")
+        dtype = dtype_for("The kernel", kernel, dtype)
         require((kernel != 0).any(), "The kernel is all zeros, so y says nothing about x.")
         padded = kernel.new_zeros(shape, dtype=torch.complex128)
         padded[tuple(slice(size) for size in kernel.shape)] = kernel

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..checks import as_finite, as_tensor
+from ..checks import as_finite, as_tensor, dtype_for
 from ..parameters import pack, unpack
 from .matrix_free import Iterative
 from .transforms import Transform
@@ -91,9 +91,7 @@ class Sparse(Iterative):
             indices = torch.stack([as_tensor("A", axis) for axis in (entries.row, entries.col)])
             values = entries.data
         values, shape = as_finite("A", values), tuple(map(int, matrix.shape))
-        if dtype is not None and values.is_complex() and not dtype.is_complex:
-            raise TypeError(f"A is complex, so dtype must be complex too, not {dtype}.")
-        values = values.to(dtype or values.dtype)
+        values = values.to(dtype_for("A", values, dtype))
         products = _SparseProducts(
             torch.sparse_coo_tensor(indices, values, shape, check_invariants=True)
         )
