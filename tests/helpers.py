@@ -1,3 +1,4 @@
+import lightning
 import torch
 
 import vamp_torch as vt
@@ -32,3 +33,10 @@ def disturb(module, size=0.1):
         for parameter in module.parameters():
             parameter += size * torch.randn_like(parameter)
     return module
+
+
+def quiet_trainer(**options):
+    """A Trainer that prints and writes nothing."""
+    quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+    quiet |= {"enable_checkpointing": False, "accelerator": "cpu"}
+    return lightning.Trainer(**quiet | options)

@@ -14,7 +14,8 @@ from vamp_training.module import VAMPModule
 METHODS = ("forward", "infer", "compile", "sample", "check", "log_partition", "log_likelihood")
 METHODS += ("moments", "adjoint", "to_dense", "lmmse", "denoise", "couple", "draw", "prepare")
 METHODS += ("__call__", "notes", "activity", "spectrum", "correction", "per_signal")
-METHODS += ("fit_temperature", "load_from_checkpoint")
+METHODS += ("fit_temperature", "load_from_checkpoint", "fit", "predict", "predict_proba")
+METHODS += ("predict_log_proba", "decision_function", "unmeasured", "at_size", "least_precision")
 
 
 def parameters(function):

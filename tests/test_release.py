@@ -9,9 +9,10 @@ import numpy as np
 import outputs
 import pytest
 import torch
-from helpers import relative
+from helpers import quiet_trainer, relative
 
 import vamp_torch as vt
+from vamp_training.module import VAMPModule
 
 pytestmark = pytest.mark.host
 STORED = Path(__file__).parent / "stored"
@@ -150,8 +151,52 @@ def test_checkpoints_of_the_second_release(task, second):
     assert relative(vt.load(STORED / f"release_0.2_{task}.ckpt")(*inputs), expected) < 1e-4
 
 
-def test_the_pickles_hold_every_released_module(pickled, second):
-    models = [model for stored in (pickled, second) for model, *_ in stored["models"].values()]
+@pytest.fixture(scope="module")
+def third():
+    """Likewise for release 0.3."""
+    return torch.load(STORED / "release_0.3_pickled.pt", weights_only=False)
+
+
+def test_wavelet_and_bfloat16_networks_of_the_third_release(third, tmp_path):
+    for name, (model, inputs, expected, saved) in third["models"].items():
+        (tmp_path / "net.pt").write_bytes(saved)
+        tolerance = 0.03 if name == "bfloat16" else 1e-4  # CPUs round bfloat16 products apart.
+        for opened in (model, vt.load(tmp_path / "net.pt")):
+            assert relative(opened(*inputs), expected) < tolerance, name
+            assert relative(opened.infer(*inputs).mean, expected) < tolerance, name
+    assert vt.load(STORED / "release_0.3_bfloat16.ckpt").operator.products is torch.bfloat16
+
+
+def test_solvers_of_the_third_release(third):
+    for name, (solver, y, expected) in third["solvers"].items():
+        assert relative(solver(y).mean, expected.mean) < 0.03, name
+
+
+def test_pickled_estimators_predict_as_they_did_and_fit_again(third):
+    for name, (model, X, expected) in third["estimators"].items():
+        if hasattr(model, "predict_proba"):
+            found = model.predict_proba(X)
+        else:
+            found = np.stack(model.predict(X, return_std=True))
+        assert found == pytest.approx(expected, rel=1e-6), name
+    model, X, _ = copy.deepcopy(third["estimators"]["tall"])
+    assert model.fit(X, 3 * X[:, 1]).predict(X) == pytest.approx(3 * X[:, 1], rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not have many workers")
+def test_a_pickled_module_and_its_checkpoint_train_on(third):
+    module, problem, y, expected = copy.deepcopy(third["module"])
+    loaded = VAMPModule.load_from_checkpoint(STORED / "release_0.3_bfloat16.ckpt")
+    for each in (module, loaded):
+        assert relative(each(y), expected) < 0.03
+        before = each.net.raw_corrections.clone()
+        quiet_trainer(max_epochs=1).fit(each, problem)
+        assert not torch.equal(each.net.raw_corrections, before)
+
+
+def test_the_pickles_hold_every_released_module(pickled, second, third):
+    stores = pickled, second, third
+    models = [model for stored in stores for model, *_ in stored["models"].values()]
     held = {
         kind.__name__
         for model in (*models, second["loss"][0])
