@@ -31,6 +31,12 @@ def as_coordinates(matrix: Any) -> Tensor:
     return torch.sparse_coo_tensor(indices, values, shape, check_invariants=True).coalesce()
 
 
+def _compressed(matrix: Tensor) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return matrix.to_sparse_csr()
+
+
 class _Rows(Transform):
     """The product with one matrix, kept in plain buffers that copy, move and save like any."""
 
@@ -40,15 +46,17 @@ class _Rows(Transform):
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            compressed = matrix.coalesce().to_sparse_csr()
+        compressed = _compressed(matrix.coalesce())
         self.shape = tuple(matrix.shape)
         # The kernels take 32-bit indices, and would convert longer ones at each product.
         kind = torch.int32 if max(*self.shape, len(compressed.values())) < 2**31 else torch.int64
         self.register_buffer("starts", compressed.crow_indices().to(kind, copy=True))
         self.register_buffer("columns", compressed.col_indices().to(kind, copy=True))
         self.register_buffer("packed", pack(compressed.values().clone()))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _compressed(torch.ones(1, 1, device="cpu"))  # torch warns once, at its first CSR tensor.
 
     def matrix(self) -> Tensor:
         parts = self.starts, self.columns, unpack(self.packed)
