@@ -16,7 +16,8 @@ from .data import MeasurementData
 from .data.draws import seed_for
 from .losses import ERRORS, Average, ErrorName, errors_on, loss_in_db, score, score_name
 
-_OF_NETWORK = "iterations", "damping", "learn", "tied", "init", "checkpoint", "precisions", "update"
+_OF_NETWORK = "iterations", "damping", "learn", "tied", "init", "checkpoint"
+_OF_LAYERS = "precisions", "update", "rescale"
 _TEMPERATURE = "held_out.raw_temperature"
 _SETTINGS = (
     "error",
@@ -59,6 +60,7 @@ class VAMPModule(NetworkModule):
         calibrate: Wrap the channel in `Calibrated`, whose offsets and gains train at `weight_lr`.
         hidden_share: With no x, the share of each y that is hidden and predicted.
         products: "bfloat16" runs the products with a dense matrix in that precision, as in `Dense`.
+        rescale: Each layer also takes a step in the amplitude of x, as for `GLMVAMP`.
 
     Examples:
         >>> import lightning
@@ -101,6 +103,7 @@ class VAMPModule(NetworkModule):
         calibrate: bool = False,
         hidden_share: float = 0.15,
         products: Literal["bfloat16"] | None = None,
+        rescale: bool = False,
     ) -> None:
         super().__init__()
         self._start = prior, channel  # In a tuple, they are not submodules.
@@ -114,6 +117,7 @@ class VAMPModule(NetworkModule):
             "checkpoint": checkpoint,
             "precisions": precisions,
             "update": update,
+            "rescale": rescale,
         }
         self.calibrate, self.hidden_share, self.products = calibrate, hidden_share, products
         self.error, self.average, self.all_layers = error, average, all_layers
@@ -269,7 +273,7 @@ class VAMPModule(NetworkModule):
     def around(cls, net: Any, state: dict[str, Any], **settings: Any) -> Self:
         if not isinstance(net, vt.GLMVAMP):
             raise TypeError("The checkpoint holds a detector: load it with DetectorModule.")
-        of_network = {name: getattr(net, name) for name in _OF_NETWORK}
+        of_network = {name: getattr(net, name) for name in (*_OF_NETWORK, *_OF_LAYERS)}
         module = cls(net.prior, net.channel, **of_network | settings)
         module.net = net
         net.operator = with_products(net.operator, module.products)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from .amplitude import amplitude_step, stretched
 from .channels.awgn import AWGN
 from .channels.base import Channel
 from .messages import Estimate, LearnedFactors, Measurements, Messages, blend, damp, extrinsic
@@ -35,6 +36,7 @@ class GLMVAMPLayer(nn.Module):
         learn_damping: Whether that weight trains. It may then pass 1, and stays below 2.
         precisions: "shared" or "entry", as for `GLMVAMP`.
         update: "paper" or "admm", likewise.
+        rescale: Also take a step in the signal's amplitude, likewise.
 
     Examples:
         >>> layer = vt.GLMVAMPLayer(vt.Gaussian(), vt.AWGN(0.5))
@@ -46,6 +48,7 @@ class GLMVAMPLayer(nn.Module):
     raw_damping: nn.Parameter | None
     precisions = "shared"
     update = "paper"
+    rescale = False
 
     def __init__(
         self,
@@ -56,11 +59,12 @@ class GLMVAMPLayer(nn.Module):
         learn_damping: bool = False,
         precisions: str = "shared",
         update: str = "paper",
+        rescale: bool = False,
     ) -> None:
         super().__init__()
         require_model(prior, channel)
         require_damping(damping)
-        self.prior, self.channel = prior, channel
+        self.prior, self.channel, self.rescale = prior, channel, bool(rescale)
         self.precisions = require_choice("precisions", precisions, tuple(PRECISIONS))
         self.update = require_choice("update", update, UPDATES)
         for part in (prior, channel):
@@ -96,7 +100,8 @@ class GLMVAMPLayer(nn.Module):
         fresh = self.undamped(messages, data, operator)
         if data.learned:
             odds = self.damping / (2 - self.damping)
-            on_x, on_z = (2 / (1 + 1 / (odds * factor)) for factor in data.learned[-2:])
+            factors = data.learned.x_damping, data.learned.z_damping
+            on_x, on_z = (2 / (1 + 1 / (odds * factor)) for factor in factors)
             return damp(on_x, fresh, messages, on_z)
         return fresh if self.raw_damping is None else damp(self.damping, fresh, messages)
 
@@ -111,9 +116,13 @@ class GLMVAMPLayer(nn.Module):
         (r1, gamma1, p1, tau1), learned, rule = messages, data.learned, self.precision_rule
         x1 = self.denoise_x(r1, gamma1, operator)  # line 4
         r2, gamma2 = extrinsic(x1, gamma1, learned and (learned.gamma2, learned.r2))  # lines 5, 6
-        z1 = rule.denoise(self.channel, p1, rule.of_z(tau1, operator), data.y, data.mask)  # line 8
+        tau = rule.of_z(tau1, operator)
+        z1 = rule.denoise(self.channel, p1, tau, data.y, data.mask)  # line 8
         p2, tau2 = extrinsic(z1, tau1, learned and (learned.tau2, learned.p2))  # lines 9, 10
-        return Messages(r2, gamma2, p2, tau2)
+        denoised = Messages(r2, gamma2, p2, tau2)
+        if not self.rescale or self.channel.is_map:  # A step would move a mode off its optimum.
+            return denoised
+        return stretched(denoised, amplitude_step(z1, p1, tau, learned and learned.amplitude))
 
     def couple(
         self, messages: Messages, operator: Operator, learned: LearnedFactors | None = None

@@ -42,13 +42,14 @@ class Estimate(NamedTuple):
     step: Tensor  # mean - r
     odds: Tensor  # (1 - α) / α
     rounding: Tensor | None = None  # The variance of the rounding error in the mean.
+    information: Callable[[], Tensor] | None = None  # Gives each entry's own 1 - α, if asked.
 
 
 class LearnedFactors(NamedTuple):
     """One layer's learned departures from the paper. Factors of 1 are none.
 
     The first four multiply the outgoing precisions, the next four the Onsager terms of the outgoing
-    means, and the last two the odds d / (2 - d) of the damping.
+    means, the next two the odds d / (2 - d) of the damping, and the last the step in amplitude.
     """
 
     gamma2: Tensor
@@ -61,6 +62,7 @@ class LearnedFactors(NamedTuple):
     p1: Tensor
     x_damping: Tensor
     z_damping: Tensor
+    amplitude: Tensor | None = None
 
 
 class Measurements(NamedTuple):
@@ -135,7 +137,11 @@ def summarise(
     else:
         complement = shrink.mean(-1, keepdim=True)
     alpha = torch.where(alpha.abs() + rounding > 0, alpha.abs(), half_entry)
-    return Estimate(mean, step, odds_of(alpha, complement), rounding)
+
+    def information() -> Tensor:
+        return 1 - precision * variance if shrink is None else shrink
+
+    return Estimate(mean, step, odds_of(alpha, complement), rounding, information)
 
 
 def summarise_entries(
@@ -188,4 +194,4 @@ def direct_where_hooks_only_watch(
     assert hooked.rounding is not None
     rounding = torch.where(same, 0 if direct.rounding is None else direct.rounding, hooked.rounding)
     mean, step, odds = map(merged, direct[:3], hooked[:3])
-    return Estimate(mean, step, odds, rounding)
+    return Estimate(mean, step, odds, rounding, hooked.information)

@@ -82,6 +82,10 @@ class GLMVAMP(Part):
             costs a Cholesky factorisation for each signal and layer, and wants a damping near 0.4.
         update: "paper"; or "admm", which is slower, but stable under a blur or with a neural
             denoiser. It has the paper's fixed points, unless the prior needs cautious steps.
+        rescale: Each layer also takes a Newton step in the amplitude of x. Where y tells that
+            amplitude weakly, as dithered signs do, 8 layers then do the work of 30 or more. With
+            "corrections", each layer learns the step's gain. A MAP channel takes no step, and
+            `precisions="entry"` needs none.
 
     Examples:
         >>> A, x = vt.random_matrix(512, 128), vt.sparse_signal((8, 128), nonzeros=4)
@@ -110,6 +114,7 @@ class GLMVAMP(Part):
         checkpoint: bool = False,
         precisions: str = "shared",
         update: str = "paper",
+        rescale: bool = False,
     ) -> None:
         super().__init__()
         require_model(prior, channel)
@@ -122,7 +127,7 @@ class GLMVAMP(Part):
 
         def new_layer() -> GLMVAMPLayer:
             parts = copy_prior(), copy_channel()
-            options: dict[str, Any] = {"precisions": precisions, "update": update}
+            options: dict[str, Any] = {"precisions": precisions, "update": update, "rescale": rescale}
             return self.layer_class(
                 *parts, damping, learn_damping="damping" in self.learn, **options
             )
@@ -135,9 +140,8 @@ class GLMVAMP(Part):
             self.prior = copy_prior()
         self.damping = float(damping)
         if "corrections" in self.learn:
-            self.raw_corrections = nn.Parameter(
-                torch.zeros(iterations, len(LearnedFactors._fields))
-            )
+            factors = len(LearnedFactors._fields) - (not rescale)
+            self.raw_corrections = nn.Parameter(torch.zeros(iterations, factors))
         operator = self.precision_rule.operator_from(operator)
         self.to(operator.device, operator.anchor.dtype)
         self.operator: Operator = operator
@@ -166,6 +170,10 @@ class GLMVAMP(Part):
     @property
     def update(self) -> str:
         return self._layer(-1).update
+
+    @property
+    def rescale(self) -> bool:
+        return self._layer(-1).rescale
 
     @property
     def prior(self) -> Prior:

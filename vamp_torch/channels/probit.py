@@ -141,11 +141,12 @@ class Probit(BinaryChannel):
         # The layer needs no variance for each entry, and this is its costliest step.
         scale = (precision / widening).sqrt()
         padding = self._padding()
-        slope, curvature = probit_score(self._margin(p) * y * scale, padding)
+        slope, curvatures = probit_score(self._margin(p) * y * scale, padding)
+        curvature = curvatures.sum(-1, True) / constant(p.shape[-1], p)
         step = (slope * y).div_(scale * widening)
         # β₁ = 1 - curvature / widening
         odds = odds_of((widening - curvature).clamp_min(torch.finfo(p.dtype).eps), curvature)
-        return Estimate(p + step, step, odds)
+        return Estimate(p + step, step, odds, None, lambda: curvatures / widening)
 
     def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
         margin, thresholds = self._margin(p), self._thresholds_like(p)

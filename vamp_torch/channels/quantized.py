@@ -110,7 +110,8 @@ class Quantized(EntrywiseChannel):
         shift, spread, shrink = interval_score(near * scale, (high - low) * scale)
         step = shift * sign / (scale * widening)
         beta = (precision * self.noise_var + spread).clamp_min(torch.finfo(p.dtype).eps ** 3)
-        return Estimate(p + step, step, odds_of(beta, shrink.clamp_min(1e-19)))
+        odds = odds_of(beta, shrink.mean(-1, keepdim=True).clamp_min(1e-19))
+        return Estimate(p + step, step, odds, None, lambda: shrink / widening)
 
     def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:
         if p.is_complex():

@@ -72,7 +72,9 @@ class UnknownNoise(WrappedChannel):
         added = precision * self.noise_var(p, precision, y, mask)
         noisy = self.base.estimate(p, precision / (1 + added), y, mask)
         mean = (noisy.mean + added * p) / (1 + added)
-        return Estimate(mean, noisy.step / (1 + added), noisy.odds / (1 + added * (1 + noisy.odds)))
+        odds, inner = noisy.odds / (1 + added * (1 + noisy.odds)), noisy.information
+        information = inner and (lambda: inner() / (1 + added))
+        return Estimate(mean, noisy.step / (1 + added), odds, None, information)
 
     def log_prediction(self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor) -> Tensor:
         return self.base.log_prediction(p, precision, y, mask)  # The precision stands for v too.

@@ -27,7 +27,7 @@ def changed_modules(net: GLMVAMP) -> dict[str, nn.Module]:
 
 
 def layer_options(module: nn.Module) -> dict[str, Any]:
-    return {name: getattr(module, name) for name in ("precisions", "update")}
+    return {name: getattr(module, name) for name in ("precisions", "update", "rescale")}
 
 
 def put_back(net: GLMVAMP, place: str, module: nn.Module) -> None:

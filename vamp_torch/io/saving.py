@@ -24,7 +24,7 @@ from .files import load_torch, save_torch
 
 FORMAT = "vamp-torch network"
 VERSION = 1
-_LATER_OPTIONS = ("precisions", "update", "noise_range", "hard_out")
+_LATER_OPTIONS = ("precisions", "update", "rescale", "noise_range", "hard_out")
 _LAYERS = {kind.__name__: kind for kind in (GLMVAMPLayer, VAMPLayer)}
 _DTYPES = {
     str(dtype): dtype

@@ -90,7 +90,8 @@ class Conditioned(Normalised):
             tau,
             with_z,
         )
-        return Coupled(Estimate(*(part[..., :-1] for part in x)), z, log_det + flat.log())  # type: ignore[index]
+        x = Estimate(*(part[..., :-1] for part in x[:4]))  # type: ignore[index, arg-type]
+        return Coupled(x, z, log_det + flat.log())
 
     def log_det(self, gamma: Tensor, tau: Tensor) -> Tensor:
         total = super().log_det(gamma, tau)

@@ -10,7 +10,6 @@ from ..channels.base import Channel
 from ..denoiser import over_groups
 from ..support.parameters import shallow_copy
 from ..support.readback import fails
-from ..support.special import abs2
 
 _SPACING = 0.02  # Of the differences that stand in where autograd fails: a bias of under 1e-4.
 
@@ -101,10 +100,3 @@ class Residuals(NamedTuple):
     ) -> "Residuals":
         mean, variance = channel.posterior(p, tau, y, mask, hooks=False)
         return cls((mean - p) * tau.sqrt(), (1 - tau * variance).expand(mean.shape))
-
-    def slopes_in_scale(self, p: Tensor, tau: Tensor) -> Slopes:
-        """In log c, where the message becomes N(c p, c² / τ). The second is its expected value."""
-        (score, information), parts = self, 2 if p.is_complex() else 1
-        first = (p.conj() * score).real * tau.sqrt() + abs2(score) - information
-        second = tau * abs2(p) * information.abs() + 2 * information**2
-        return Slopes(parts * first.sum(-1, True), -parts * second.sum(-1, True))

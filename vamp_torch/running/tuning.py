@@ -10,6 +10,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from ..amplitude import slopes_in_scale, stretched
 from ..denoiser import over_groups
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages
@@ -167,14 +168,17 @@ class Tuner:
             return messages
         # Where y says little of the size of z, steps in the prior's scale alone are very slow,
         # since each must wait for the messages to follow. So all are stretched together.
-        residuals = Residuals.of(layer.channel, messages.p, tau, data.y, data.mask)
-        first, second = residuals.slopes_in_scale(messages.p, tau)
+        score, information = Residuals.of(layer.channel, messages.p, tau, data.y, data.mask)
+        slope, curvature, _ = slopes_in_scale(messages.p, tau, score / tau.sqrt(), information)
+        parts = 2 if messages.p.is_complex() else 1
+        first, second = parts * slope, -parts * curvature
         # A flat prior on the intercept is the same at any scale, which the 1 makes up for.
         step = newton_step(self._with_size_prior(Slopes(first + operator.has_intercept, second)))
         step = step * is_scaled
         self._growth = self._growth + step
         self.change = torch.maximum(self.change, step.abs() * _CHANGE_OF_A_STRETCH)
-        return self._stretch(messages, step)
+        self._stretch_prior(step)
+        return stretched(messages, step)
 
     def change_with(self, fresh: Messages, old: Messages) -> Tensor:
         """How far tuning is from its end. It cannot end while r is still growing more precise.
@@ -216,11 +220,6 @@ class Tuner:
         prior = self._running_layer.prior
         for item in (item for item in self.tuned if item.role == "prior"):
             prior.substitute(f"raw_{item.name}", prior.stretched(item.name, log_factor))
-
-    def _stretch(self, messages: Messages, log_factor: Tensor) -> Messages:
-        self._stretch_prior(log_factor)
-        (r, gamma, p, tau), factor = messages, log_factor.exp()
-        return Messages(r * factor, gamma / factor**2, p * factor, tau / factor**2)
 
     def narrow(self, kept: Tensor) -> GLMVAMPLayer:
         """Go on with these of the running signals alone, and return their layer."""

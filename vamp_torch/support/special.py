@@ -188,14 +188,13 @@ def normal_mass(c: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def probit_score(c: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor]:
-    """`NormalTail(c).score`, with the curvature averaged along the last axis.
+    """`NormalTail(c).score`, in fewer operations.
 
     In eager float32, below c = -10, which a sound model never reaches, it continues in a straight
     line: the slope is then within 0.3% and the curvature within 1%.
     """
     if not takes_erfc(c, padding):
-        slope, curvature = NormalTail(c).score(padding)
-        return slope, curvature.mean(-1, keepdim=True)
+        return NormalTail(c).score(padding)
     c = c.clamp_max(_erfc_reach(c))
     inside = c.clamp_min(-_erfc_reach(c))
     u = inside * constant(-(0.5**0.5), c)
@@ -204,12 +203,12 @@ def probit_score(c: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor]:
     log_scale = constant(_LOG_SQRT_2_OVER_PI * _LOG2_E, c)
     slope = torch.addcmul(log_scale, u, u, value=-_LOG2_E).exp2_() / twice_mass
     del u, twice_mass  # Their memory is then reused, which saves page faults.
-    curvature = (slope * (slope + inside)).sum(-1, True) / constant(c.shape[-1], c)
+    curvature = slope * (slope + inside)
     return slope if padding is not None else slope + (inside - c), curvature
 
 
 def interval_score(low: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The first three of `normal_interval` through `erfc`, with the last two averaged.
+    """The first three of `normal_interval` through `erfc`, with the second averaged.
 
     The width must be finite. Beyond low = 10 it continues as `probit_score` does.
     """
@@ -232,11 +231,11 @@ def interval_score(low: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     square = width * width * narrow
     tilt = centre * centre * square
     series = torch.add(constant(1 / 12, low), torch.add(tilt, square, alpha=2), alpha=-1 / 720)
-    small = (square * torch.add(series, tilt, alpha=-1 / 360)).mean(-1, True)
+    small = square * torch.add(series, tilt, alpha=-1 / 360)
     inside = torch.addcmul(narrow, square, series, value=-1)
     mean = torch.addcmul(torch.addcmul(beyond.relu(), mean, wide), centre, inside)
-    spread = (wide * (one - shrink)).mean(-1, True) + small
-    return mean, spread, torch.addcmul(narrow, shrink, wide).mean(-1, True) - small
+    spread = torch.addcmul(small, wide, one - shrink).mean(-1, True)
+    return mean, spread, torch.addcmul(narrow, shrink, wide) - small
 
 
 def gauss_legendre(order: int) -> tuple[list[float], list[float]]:
