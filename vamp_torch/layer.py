@@ -13,10 +13,11 @@ from .messages import Estimate, LearnedFactors, Measurements, Messages, blend, d
 from .operators.base import Operator
 from .precisions import PRECISIONS, Precisions
 from .priors.base import Prior
+from .regimes import UPDATES, update_for
 from .support.checks import require_choice, require_damping
 from .support.parameters import shallow_copy
 from .support.precision import own_precision
-from .updates import UPDATES, PaperUpdate, update_for
+from .updates import PaperUpdate
 
 
 class GLMVAMPLayer(nn.Module):
@@ -86,7 +87,7 @@ class GLMVAMPLayer(nn.Module):
 
     @property
     def update_rule(self) -> PaperUpdate:
-        return update_for(self.update, self.prior, self.precision_rule)
+        return update_for(self.update, self.prior, self.channel, self.precision_rule)
 
     def forward(self, messages: Messages, y: Tensor | Measurements, operator: Operator) -> Messages:
         if not isinstance(y, Measurements):  # Called alone: a network does this once a pass.

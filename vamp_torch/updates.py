@@ -169,14 +169,3 @@ def _removed_noise(old: Messages, denoised: Messages) -> tuple[Tensor, Tensor]:
     """r - x₁ and 1 - α₁, recovered from the messages into and out of the denoiser."""
     complement = denoised.gamma / (old.gamma + denoised.gamma)
     return (old.r - denoised.r) * complement, complement
-
-
-UPDATES = "paper", "admm"
-
-
-def update_for(name: str, prior: Prior, precisions: Precisions) -> PaperUpdate:
-    if name == "paper":
-        return PaperUpdate(prior, precisions)
-    if prior.provides("least_precision"):
-        return UnitFreeADMMUpdate(prior, precisions)
-    return (CautiousADMMUpdate if prior.needs_cautious_steps else ADMMUpdate)(prior, precisions)

@@ -12,6 +12,14 @@ from ..support.declaring import MissingMethod, derived, optional, shortcut_for
 from ..support.readback import fails
 
 
+def _usual_regime(prior: "Prior") -> str:
+    if prior.provides("least_precision"):
+        return "unit-free"
+    if prior.needs_cautious_steps:
+        return "neural"
+    return "convex" if prior.is_convex else "analytic"
+
+
 class Prior(Denoiser):
     """A denoiser of x, given r = x + N(0, 1 / precision): the paper's g_x1.
 
@@ -27,8 +35,10 @@ class Prior(Denoiser):
         group_size: This many consecutive signals are denoised together, and so are tuned and
             stopped together.
         scale_parameter: The name of the parameter that sets the size of x, if there is one.
-        needs_cautious_steps: `forward` is no exact posterior mean or proximal map, as a neural
-            denoiser is not. `solve` then uses `update="admm"`, and that update takes shorter steps.
+        needs_cautious_steps: The variance is too rough for the paper's update to be safe, as that
+            from a probe is. `solve` then uses `update="admm"` on every matrix.
+        regime: "analytic", "convex", "neural" or "unit-free": it sets the form of `update="admm"`,
+            and how `solve` steps and when it stops. By default it follows from the facts above.
 
     Examples:
         >>> class Signs(vt.Prior):
@@ -40,6 +50,7 @@ class Prior(Denoiser):
 
     group_size: int = 1
     needs_cautious_steps: bool = derived(lambda prior: prior.divergence_range is not None)
+    regime: str = derived(_usual_regime)
     # Release 0.2 asked for these two facts, so a user's prior may still declare them.
     divergence_range: tuple[float, float] | None = None
     is_sparsifying: bool = derived(lambda prior: prior.is_map)

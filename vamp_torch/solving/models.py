@@ -27,6 +27,7 @@ from ..priors.gaussian import Gaussian
 from ..priors.l1 import L1
 from ..priors.mixture import Discrete, GaussianMixture
 from ..priors.wavelets import WaveletShrinkage
+from ..regimes import CONVEX, Regime, regime_of
 from ..running.tunable import can_be_resized, tuned_labels
 from ..support.checks import require_choice
 from ..support.options import Message, Option
@@ -94,8 +95,12 @@ class Model:
         return self.prior.is_map or self.channel.is_map
 
     @property
+    def regime(self) -> Regime:
+        return regime_of(self.prior, self.channel)
+
+    @property
     def is_convex_map(self) -> bool:
-        return self.is_map and self.prior.is_convex and self.channel.is_convex
+        return self.regime is CONVEX
 
     @property
     def scale_is_tuned(self) -> bool:
@@ -115,8 +120,7 @@ class Model:
         return bool((self.prior.posterior(below, 1e6 / variance)[0] < 0).all())
 
     def choose_tuned(self, tune: bool | str | Iterable[str], columns: int) -> None:
-        # A neural denoiser's variances are too rough to improve on a noise level that was given.
-        keeps_given_noise = self.prior.needs_cautious_steps and not self._not_given_in_channel
+        keeps_given_noise = not (self.regime.has_exact_variances or self._not_given_in_channel)
         if tune is True and (self.is_map or keeps_given_noise):
             tune = False
         self.tuned = tuned_labels(self.prior, self.channel, tune)

@@ -11,7 +11,7 @@ from ..denoiser import over_groups
 from ..messages import Measurements
 from ..operators.cholesky import work_of
 from ..running.splitting import Splitting
-from ..running.steppers import FixedDamping
+from ..running.steppers import AdaptiveDamping, FixedDamping
 from .answer import Answer
 from .choosing import Choice, better, clearly_better, finer, unsettled, with_doubt
 from .design import Design
@@ -19,10 +19,8 @@ from .methods import METHODS, Method, Settings, run
 from .models import Model
 from .residuals import hide_small_entries
 
-_CAUTIOUS_ITERATIONS = 30  # Each calls a neural denoiser twice, and the image has settled by then.
-_IMAGE_ITERATIONS, _IMAGE_TOL = 100, 2e-3  # An image's error is -35 dB at best, and this is -54.
-# A convex problem has one optimum, which users compare with other solvers' to many digits.
-_CONVEX_ITERATIONS, _CONVEX_TOL = 2000, {torch.float64: 1e-8, torch.float32: 1e-5}
+STEPPERS = {"adaptive": AdaptiveDamping, "splitting": Splitting, "fixed": FixedDamping}
+_NEURAL_DAMPING = 0.8  # Of the paper's update. A learned variance is a little off, so it can swing.
 # The most that one signal's iteration of "entry" may cost, as `work_of` counts it: about a
 # millisecond where VAMP is expected to do as well, and a tenth of a second where it is not.
 _ENTRY_WORK_IF_GENERIC, _ENTRY_WORK = 2**25, 2**31
@@ -96,8 +94,11 @@ def plan_for(design: Design, model: Model, settings: Settings) -> list[Stage]:
     vamp, entry, admm = (_budgeted(each, design, model, settings) for each in METHODS.values())
     if settings.method != "auto":
         return [Stage(each) for each in (vamp, entry, admm) if each.name == settings.method]
-    if model.prior.needs_cautious_steps:
-        return [Stage(admm)]
+    if not model.regime.has_exact_variances:
+        if model.prior.needs_cautious_steps or design.is_generic is False:
+            return [Stage(admm)]
+        damped = vamp._replace(damping=settings.damping or _NEURAL_DAMPING)
+        return [Stage(damped), Stage(admm, _in_doubt)]
     if model.is_convex_map:  # The splitting converges on any matrix.
         return [Stage(vamp)]
     stages, is_structured = [Stage(vamp)], design.is_generic is False
@@ -127,14 +128,12 @@ def plan_for(design: Design, model: Model, settings: Settings) -> list[Stage]:
 
 
 def _budgeted(method: Method, design: Design, model: Model, settings: Settings) -> Method:
-    if model.is_convex_map:
-        tol = _CONVEX_TOL[design.operator.anchor.dtype]
-        stepper = Splitting if method.name == "vamp" else method.stepper
-        method = method._replace(iterations=_CONVEX_ITERATIONS, tol=tol, stepper=stepper)
-    elif model.prior.provides("least_precision"):
-        method = method._replace(iterations=_IMAGE_ITERATIONS, tol=_IMAGE_TOL, stepper=FixedDamping)
-    elif model.prior.needs_cautious_steps:
-        method = method._replace(iterations=_CAUTIOUS_ITERATIONS, stepper=FixedDamping)
+    regime, is_double = model.regime, design.operator.anchor.dtype == torch.float64
+    # Splitting is a form of the paper's update with shared precisions, so only "vamp" has it.
+    if regime.stepper != "splitting" or method.name == "vamp":
+        method = method._replace(stepper=STEPPERS[regime.stepper])
+    tol = regime.tolerances[is_double] if regime.tolerances else method.tol
+    method = method._replace(iterations=regime.iterations or method.iterations, tol=tol)
     if settings.damping is not None:
         method = method._replace(damping=settings.damping, stepper=FixedDamping)
     tol = method.tol if settings.tol is None else settings.tol

@@ -14,6 +14,7 @@ from ..layer import GLMVAMPLayer
 from ..messages import Estimate, Measurements, Messages, extrinsic
 from ..operators.base import Operator
 from ..operators.conditioned import weighted_mean
+from ..regimes import NEURAL, regime_of
 from ..results import Posterior
 from ..running.silence import empty_rows
 from ..running.slopes import Residuals
@@ -90,7 +91,7 @@ def score(
     by_evidence = torch.where(post.change < SETTLED, by_evidence, significance / 2)
     significance = significance.fmin(by_evidence.relu().where(~has_excess, math.inf))
     is_worse = ~((log_probability(z_hat, chance[1]) - by_chance).sum(-1) > -_NATS)
-    has_exact_variances = not (layer.prior.is_map or layer.prior.needs_cautious_steps)
+    has_exact_variances = regime_of(layer.prior, channel).has_exact_variances and not layer.prior.is_map
     return Scores(
         evidence,
         fit,
@@ -104,7 +105,7 @@ def score(
 
 def _is_off_scale(layer: GLMVAMPLayer, post: Posterior) -> Tensor:
     """A neural denoiser's rough variance bounds its noise level, so it must be about right."""
-    if not layer.prior.needs_cautious_steps or layer.prior.provides("at_size"):
+    if regime_of(layer.prior, layer.channel) is not NEURAL:
         return torch.zeros_like(post.converged)
     mean, variance = layer.prior.moments(post.mean)
     return abs2(post.mean - mean).sum(-1) > _OFF_SCALE * variance.sum(-1)

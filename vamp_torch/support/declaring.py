@@ -7,14 +7,14 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class _Derived:
-    def __init__(self, rule: Callable[[Any], bool]) -> None:
+    def __init__(self, rule: Callable[[Any], Any]) -> None:
         self.rule = rule
 
     def __get__(self, part: Any, owner: type | None = None) -> Any:
         return self if part is None else self.rule(part)
 
 
-def derived(rule: Callable[[Any], bool]) -> Any:
+def derived(rule: Callable[[Any], Any]) -> Any:
     """A fact that follows from a part's settings. Unlike a property, it can also be assigned."""
     return _Derived(rule)
 

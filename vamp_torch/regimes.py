@@ -1,0 +1,44 @@
+"""How each kind of prior is best run. Whatever depends on that kind looks it up here."""
+
+from typing import NamedTuple
+
+from .channels.base import Channel
+from .precisions import Precisions
+from .priors.base import Prior
+from .support.checks import require_choice
+from .updates import ADMMUpdate, CautiousADMMUpdate, PaperUpdate, UnitFreeADMMUpdate
+
+
+class Regime(NamedTuple):
+    """Where a field is None, each of `solve`'s methods has its own."""
+
+    admm: type[ADMMUpdate]  # What `update="admm"` stands for.
+    stepper: str  # How `solve` steps: a key of `STEPPERS`.
+    iterations: int | None = None
+    tolerances: tuple[float, float] | None = None  # In float32, and in float64.
+    has_exact_variances: bool = True  # If not, they are too rough to test a noise level by.
+
+
+ANALYTIC = Regime(ADMMUpdate, "adaptive")
+# A convex problem has one optimum, which users compare with other solvers' to many digits.
+CONVEX = Regime(ADMMUpdate, "splitting", 2000, (1e-5, 1e-8))
+# Each iteration calls a network once or twice, and the image has settled after 30.
+NEURAL = Regime(CautiousADMMUpdate, "fixed", 30, has_exact_variances=False)
+# An image's error is -35 dB at best, and this tolerance is -54.
+UNIT_FREE = Regime(UnitFreeADMMUpdate, "fixed", 100, (2e-3, 2e-3), has_exact_variances=False)
+
+_REGIMES = {"analytic": ANALYTIC, "convex": CONVEX, "neural": NEURAL, "unit-free": UNIT_FREE}
+UPDATES = "paper", "admm"
+
+
+def regime_of(prior: Prior, channel: Channel) -> Regime:
+    """The prior's own, except that a problem is convex only if both parts are, and one is MAP."""
+    regime = _REGIMES[require_choice("regime", prior.regime, tuple(_REGIMES))]
+    if regime is CONVEX and not (channel.is_convex and (prior.is_map or channel.is_map)):
+        return ANALYTIC
+    return regime
+
+
+def update_for(name: str, prior: Prior, channel: Channel, precisions: Precisions) -> PaperUpdate:
+    kind = PaperUpdate if name == "paper" else regime_of(prior, channel).admm
+    return kind(prior, precisions)
