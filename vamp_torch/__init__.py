@@ -38,6 +38,7 @@ from .priors.exponential import BernoulliExponential, Laplace
 from .priors.gaussian import Gaussian
 from .priors.joint import JointSparse
 from .priors.l1 import L1
+from .priors.low_rank import LowRankMixture
 from .priors.mixture import Discrete, GaussianMixture
 from .priors.plug_in import PlugIn
 from .priors.shrinkage import Shrinkage
@@ -77,6 +78,7 @@ __all__ = [
     "LearnedMatrix",
     "LikelihoodChannel",
     "Logistic",
+    "LowRankMixture",
     "MIMODetector",
     "Magnitude",
     "Mask",
