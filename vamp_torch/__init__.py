@@ -40,6 +40,7 @@ from .priors.joint import JointSparse
 from .priors.l1 import L1
 from .priors.low_rank import LowRankMixture
 from .priors.mixture import Discrete, GaussianMixture
+from .priors.neural import NeuralPrior
 from .priors.plug_in import PlugIn
 from .priors.shrinkage import Shrinkage
 from .priors.wavelets import WaveletShrinkage
@@ -85,6 +86,7 @@ __all__ = [
     "MaskedFourier",
     "MatrixFree",
     "Messages",
+    "NeuralPrior",
     "Normalised",
     "Operator",
     "OutlierNoise",

@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from ..support.checks import as_shape, require_count
+from ..support.checks import as_noise_range, as_shape, require_count
 from ..support.precision import full_convolutions, own_precision
 from ..support.random import device_of
 from .base import Prior
@@ -66,10 +66,7 @@ class PlugIn(Prior):
             raise TypeError(f"denoiser must be an nn.Module, but is a {type(denoiser).__name__}.")
         if not (math.isfinite(mean) and 0 < var < math.inf):
             raise ValueError(f"mean must be finite and var positive, but they are {mean}, {var}.")
-        if noise_range is not None:
-            if len(noise_range) != 2 or not 0 < noise_range[0] <= noise_range[1] < math.inf:
-                raise ValueError(f"noise_range must be (least, greatest) > 0, not {noise_range}.")
-            self.noise_range = float(noise_range[0]), float(noise_range[1])
+        self.noise_range = as_noise_range(noise_range)
         self.denoiser, self.shape = denoiser, as_shape("shape", shape)
         self.probes, self.mean, self.var = require_count("probes", probes), float(mean), float(var)
         self.takes_sigma = _takes_sigma(denoiser) if takes_sigma is None else takes_sigma

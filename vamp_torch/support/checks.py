@@ -54,6 +54,14 @@ def as_shape(name: str, shape: Any) -> tuple[int, ...]:
     return tuple(require_count(f"Each size in {name}", size) for size in sizes)
 
 
+def as_noise_range(ends: Any) -> tuple[float, float] | None:
+    if ends is None:
+        return None
+    if len(ends) != 2 or not 0 < ends[0] <= ends[1] < math.inf:
+        raise ValueError(f"noise_range must be (least, greatest) > 0, not {ends}.")
+    return float(ends[0]), float(ends[1])
+
+
 def as_tensor(name: str, value: Any) -> Tensor:
     """A tensor of the value. Python numbers keep their double precision."""
     if isinstance(value, Tensor):

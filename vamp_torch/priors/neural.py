@@ -1,0 +1,157 @@
+"""A network that gives the posterior's mean and its variance."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..support.checks import as_noise_range, as_shape, require_count, require_real
+from ..support.parameters import pack, unpack
+from ..support.precision import own_precision
+from ..support.special import abs2
+from .base import Prior
+from .examples import as_examples, entry_moments
+from .unet import UNet
+from .weights import reset_weights
+
+_USUAL_NOISE = 0.03, 8.0  # Over the signals' spread: from a good answer to no answer at all.
+_MOST_LOG_FACTOR = 12.0  # On the variance.
+_SAMPLED = 1000  # Signals that the median is taken from.
+
+
+class NeuralPrior(Prior):
+    """A small U-Net that gives each entry's posterior mean and variance, for sequences and images.
+
+    It corrects the Wiener estimate of each entry, and starts equal to it. The variance is the
+    network's own, so it needs no probe of the divergence, and each entry gets an error bar.
+
+    It works in the units of its example signals. `vamp_training.fit` and `VAMPModule` take those
+    from the training data; in a loop of your own, call `set_units(x)` first.
+
+    Args:
+        shape: (length,), (height, width) or (channels, height, width). Signals are flattened.
+        hidden: The number of channels at the finest level.
+        noise_range: The least and the greatest deviation of noise that it is trained for, in the
+            units of x; by default 0.03 and 8 times the signals' own. Outside that range it fades
+            into the Wiener estimate.
+        complex_signals: Whether the signals are complex.
+        generator: The source of the first weights; torch's own by default.
+
+    Examples:
+        >>> x = 500 + torch.randn(100, 64).cumsum(-1)
+        >>> prior = vt.NeuralPrior((64,)).set_units(x)
+        >>> mean, variance = prior(x + torch.randn(100, 64), torch.ones(1))
+        >>> mean.shape, variance.shape
+        (torch.Size([100, 64]), torch.Size([100, 64]))
+    """
+
+    takes_entry_precisions = False
+    regime = "neural"
+    packed_mean: Tensor
+    packed_background: Tensor
+    var: Tensor
+    has_units: Tensor
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        *,
+        hidden: int = 16,
+        noise_range: tuple[float, float] | None = None,
+        complex_signals: bool = False,
+        generator: torch.Generator | None = None,
+    ) -> None:
+        super().__init__()
+        self.shape, self.hidden = as_shape("shape", shape), require_count("hidden", hidden)
+        if not 1 <= len(self.shape) <= 3:
+            raise ValueError(
+                "shape must be (length,), (height, width) or (channels, height, width), but is "
+                f"{self.shape}."
+            )
+        self.noise_range, self.complex_signals = as_noise_range(noise_range), bool(complex_signals)
+        (channels, height, width), parts = (1, 1, *self.shape)[-3:], 1 + self.complex_signals
+        self.body = UNet(2 * parts * channels, (2 * parts + 2) * channels, (height, width), hidden)
+        reset_weights(self.body, generator)
+        for name, weight in self.body.named_parameters():
+            if name.endswith(("second.weight", "modulation.weight", "tail.weight")):
+                nn.init.zeros_(weight)
+        self.register_buffer("packed_mean", torch.zeros(math.prod(self.shape), parts))
+        self.register_buffer("packed_background", torch.zeros(math.prod(self.shape), parts))
+        self.register_buffer("var", torch.ones(math.prod(self.shape)))
+        self.register_buffer(
+            "has_units", torch.zeros(())
+        )  # Not a bool, which averaging would break.
+
+    @torch.no_grad()
+    def set_units(self, x: Any) -> Self:
+        """Take each entry's mean and variance from example signals, of shape (count, N).
+
+        The median of all entries becomes the background, such as the black around a digit.
+        """
+        x = as_examples(x, self.shape)
+        if x.is_complex() and not self.complex_signals:
+            raise TypeError(
+                "These signals are complex: build NeuralPrior with complex_signals=True."
+            )
+        x = x.cdouble() if self.complex_signals else x
+        (mean, var), parts = entry_moments(x), pack(x)
+        self.packed_mean.copy_(pack(mean))
+        usual = parts[:: -(-len(x) // _SAMPLED)].flatten(0, 1).median(0).values
+        self.packed_background.copy_(usual.clamp(parts.amin(0), parts.amax(0)))
+        self.var.copy_(var)
+        self.has_units.fill_(1)
+        return self
+
+    def noise_levels(self) -> tuple[Tensor, Tensor]:
+        """The ends of `noise_range`, or those that stand for it."""
+        unit = torch.ones_like(self.has_units) if self.noise_range else self.var.mean().sqrt()
+        least, most = self.noise_range or _USUAL_NOISE
+        return least * unit, most * unit
+
+    def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        self.require_precision_shape(precision.shape[-1] > 1)
+        if not self.complex_signals:
+            require_real("NeuralPrior(complex_signals=False)", r)
+        elif not r.is_complex():
+            raise TypeError("This NeuralPrior is for complex signals: use a complex operator.")
+        centre, background = unpack(self.packed_mean), unpack(self.packed_background)
+        spread, wiener = self.var.mean(), self.var / (1 + precision * self.var)
+        about_background = spread + abs2(centre - background).mean()
+        inputs = [
+            (r - level) * (precision / (1 + precision * var)).sqrt()
+            for level, var in ((centre, spread), (background, about_background))
+        ]
+        sigma = precision.rsqrt()
+        known = sigma.clamp(*self.noise_levels())
+        correction, shift, gate, log_factor = self._body(inputs, (known * spread.rsqrt()).log())
+        trust = torch.minimum(known / sigma, sigma / known)
+        mean = centre + wiener * precision * (r - centre) + trust * wiener.sqrt() * correction
+        # An entry that is taken for background drops its noise whole, with no need to cancel it.
+        mean = mean + trust * gate.tanh() * (background + spread.sqrt() * shift - mean)
+        bounded = (log_factor / _MOST_LOG_FACTOR).tanh() * (_MOST_LOG_FACTOR * trust)
+        return mean, wiener * bounded.exp()
+
+    def _body(self, inputs: list[Tensor], log_sigma: Tensor) -> list[Tensor]:
+        """The network's four outputs for each entry. The first two have the inputs' dtype."""
+        (*batch, entries), (channels, *size) = inputs[0].shape, (1, 1, *self.shape)[-3:]
+        parts = torch.cat([pack(each).movedim(-1, -2) for each in inputs], -2)
+        images = parts.reshape(-1, parts.shape[-2] * channels, *size)
+        with own_precision(images.device):
+            outputs = self.body(images, log_sigma.expand(*batch, 1).reshape(-1, 1))
+        planes = list(outputs.reshape(*batch, parts.shape[-2] + 2, entries).unbind(-2))
+        if self.complex_signals:
+            return [torch.complex(*planes[:2]), torch.complex(*planes[2:4]), *planes[4:]]
+        return planes
+
+    def moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        zeros = torch.zeros_like(like)
+        return unpack(self.packed_mean) + zeros, self.var + zeros.real
+
+    def check_size(self, size: int) -> None:
+        if math.prod(self.shape) != size:
+            raise ValueError(f"NeuralPrior: shape {self.shape} does not hold N = {size} entries.")
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}"
