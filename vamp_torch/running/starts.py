@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..channels.base import Channel
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages, bounded
 from ..operators.base import Operator
@@ -43,15 +44,25 @@ def _named(name: str, layer: GLMVAMPLayer, operator: Operator, data: Measurement
     y, rule = data.y, layer.precision_rule
     r = y.new_zeros(*y.shape[:-1], operator.shape[-1])
     vague = y.real.new_full((*y.shape[:-1], 1), VAGUE)
-    if name == "paper":
+    prior, channel = layer.prior, layer.channel
+    if name == "paper" and prior.provides("at_size") and _needs_a_size(channel):
+        # A converter answers the paper's vague message with a z of 10,000, and only a prior that
+        # has units can bring that back.
+        energy = channel.typical_energy(y, data.mask)
+        prior = prior.at_size(energy / operator.row_energy(torch.ones_like(r.real)))
+    elif name == "paper":
         # If γ and τ were one tensor, `torch.compile` would compile the first layer apart.
         return Messages(r, vague, torch.zeros_like(y), vague.clone())
-    mean, variance = layer.prior.moments(r)
+    mean, variance = prior.moments(r)
     gamma = bounded(vague / rule.pooled(variance, operator))
     if name == "spectral":
         return Messages(r, gamma, *_spectral(operator.current(), data, r))
     tau = bounded(1 / rule.variance_of_z(variance, operator))
     return Messages(mean.contiguous(), gamma, operator(mean), tau)
+
+
+def _needs_a_size(channel: Channel) -> bool:
+    return channel.fixes_scale and not channel.is_additive
 
 
 def _spectral(operator: Operator, data: Measurements, zeros: Tensor) -> tuple[Tensor, Tensor]:
