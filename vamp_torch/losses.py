@@ -41,7 +41,9 @@ class HeldOutLoss(nn.Module):
         self.share = share
         self.raw_temperature = nn.Parameter(torch.tensor(float(temperature)).log())
 
-    def forward(self, net: GLMVAMP, y: Any, operator: Any = None, *, mask: Any = None) -> Tensor:
+    def forward(
+        self, net: GLMVAMP, y: Any, operator: Any = None, *, mask: Any = None, **options: Any
+    ) -> Tensor:
         """The mean over the signals, in nats a hidden measurement.
 
         Args:
@@ -49,8 +51,9 @@ class HeldOutLoss(nn.Module):
             y: The measurements, (..., M).
             operator: Another matrix, as for the network's call.
             mask: True where y is observed. The rest is neither shown nor scored.
+            **options: `parameters`, as for the network's call.
         """
-        return self.per_signal(net, y, operator, mask=mask).mean()
+        return self.per_signal(net, y, operator, mask=mask, **options).mean()
 
     def per_signal(
         self,
@@ -60,14 +63,17 @@ class HeldOutLoss(nn.Module):
         *,
         mask: Any = None,
         iterations: int | None = None,
+        **options: Any,
     ) -> Tensor:
         """The loss of each signal, of shape (...); with `iterations`, after so many layers."""
-        return self._score(net, *self._predict(net, y, operator, mask, iterations))
+        return self._score(net, *self._predict(net, y, operator, mask, iterations, **options))
 
     @torch.no_grad()
-    def fit_temperature(self, net: GLMVAMP, y: Any, operator: Any = None) -> None:
+    def fit_temperature(
+        self, net: GLMVAMP, y: Any, operator: Any = None, *, mask: Any = None, **options: Any
+    ) -> None:
         """Set T to its best value for this network, as a fair comparison of networks needs."""
-        prediction, losses = self._predict(net, y, operator, None, None), []
+        prediction, losses = self._predict(net, y, operator, mask, None, **options), []
         grid = torch.linspace(-14, 4, 73).tolist()
         for value in grid:
             self.raw_temperature.fill_(value)
@@ -75,7 +81,7 @@ class HeldOutLoss(nn.Module):
         self.raw_temperature.fill_(grid[int(torch.stack(losses).argmin())])
 
     def _predict(
-        self, net: GLMVAMP, y: Any, operator: Any, mask: Any, iterations: int | None
+        self, net: GLMVAMP, y: Any, operator: Any, mask: Any, iterations: int | None, **options: Any
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A x̂ from the entries that are shown; y; and which of its entries to score."""
         if not isinstance(net, GLMVAMP):
@@ -93,9 +99,9 @@ class HeldOutLoss(nn.Module):
         hidden = (draws <= draws.amin(-1, keepdim=True).clamp_min(self.share)) & (draws < 2)
         shown = ~hidden if mask is None else mask & ~hidden
         if iterations is None:
-            estimate = net(y, operator, mask=shown)
+            estimate = net(y, operator, mask=shown, **options)
         else:
-            estimate = net.infer(y, operator, mask=shown, iterations=iterations).mean
+            estimate = net.infer(y, operator, mask=shown, iterations=iterations, **options).mean
         # Not the layers' own message on z: a trained layer could leak y into that.
         with own_precision(y.device):
             return matrix(estimate), y, hidden

@@ -1,10 +1,12 @@
 """The unrolled stack."""
 
 import contextlib
+import copy
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +18,7 @@ from .messages import LearnedFactors, Measurements, Messages
 from .operators.base import Operator
 from .precisions import Precisions
 from .priors.base import Prior
-from .results import ConvergenceWarning, Posterior, with_own_messages
+from .results import ConvergenceWarning, Posterior, widening_for, with_own_messages
 from .running.divergence import FIRST_JUDGED_ITERATION, LastStep, check_result, is_worse_than_zero
 from .running.gradient_limit import is_deep, limit_gradient
 from .running.inference import Inference, Problem, adaptive_stepper
@@ -97,6 +99,7 @@ class GLMVAMP(Part):
 
     layer_class = GLMVAMPLayer
     raw_corrections: nn.Parameter
+    variance_factor: Tensor
     _compiled_stack: Any = None
     _uses_cuda_graphs = False
 
@@ -127,7 +130,11 @@ class GLMVAMP(Part):
 
         def new_layer() -> GLMVAMPLayer:
             parts = copy_prior(), copy_channel()
-            options: dict[str, Any] = {"precisions": precisions, "update": update, "rescale": rescale}
+            options: dict[str, Any] = {
+                "precisions": precisions,
+                "update": update,
+                "rescale": rescale,
+            }
             return self.layer_class(
                 *parts, damping, learn_damping="damping" in self.learn, **options
             )
@@ -356,6 +363,8 @@ class GLMVAMP(Part):
                 stepper = adaptive_stepper(layers) if adaptive else fixed
                 inference = Inference(Problem(layers, self.prior, operator, data), stepper, tune)
                 post = inference.run(start, count, tol, trace)
+        if "variance_factor" in self._buffers:
+            post = replace(post, variance=post.variance * self.variance_factor)
         if self._uses_cuda_graphs:  # The next call would overwrite the graph's own outputs.
             post = with_own_messages(post)
         # With a tolerance, a signal that has diverged is among those that have not converged.
@@ -364,6 +373,32 @@ class GLMVAMP(Part):
         if post.advice and tol is not None:
             warnings.warn(post.advice, ConvergenceWarning, stacklevel=2)
         return post
+
+    def with_operator(self, operator: Any) -> Self:
+        """A copy of this network and its trained weights, on another matrix."""
+        operator = self.precision_rule.operator_from(operator, self.operator)
+        self._check_fit(operator)
+        return copy.deepcopy(self, {id(self.operator): operator})
+
+    @torch.no_grad()
+    def fit_error_bars(self, y: Tensor, x: Tensor, operator: Any = None) -> None:
+        """Scale the variances that `infer` gives, so that 90% intervals hold 90% of these entries.
+
+        Training for the least error leaves the variances a little off. The factor is saved with
+        the network, as `variance_factor`, and changes no estimate.
+
+        Args:
+            y: The measurements of signals that were not trained on, (..., M).
+            x: Those signals, (..., N).
+            operator: As for `forward`.
+        """
+        factor = widening_for(self.infer(y, operator), x) * getattr(self, "variance_factor", 1)
+        self.register_buffer("variance_factor", factor)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if f"{prefix}variance_factor" in state:
+            self.register_buffer("variance_factor", torch.ones_like(self.operator.anchor))
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def compile(self, *args: Any, whole: bool = False, **options: Any) -> None:
         """Compile the layer, not the stack, so that the time it takes does not grow with depth.

@@ -7,6 +7,11 @@ import torch
 from torch import Tensor
 
 from .messages import Messages
+from .support.checks import as_finite
+from .support.special import abs2
+
+# 90% of a normal variable's |error|² / variance lies below this: if it is real, and if circular.
+_NINETY_PERCENT = 2.7055, 2.3026
 
 
 class ConvergenceWarning(UserWarning):
@@ -77,6 +82,18 @@ class Posterior(Iterate):
     reliable: Tensor | None = None
     intercept: Tensor | None = None
     predicts: Tensor | None = None
+
+
+def widening_for(post: Iterate, truth: Any) -> Tensor:
+    """The factor on the variances with which 90% intervals hold 90% of the true entries."""
+    truth = as_finite("x", truth).to(post.mean.device)
+    if truth.shape != post.mean.shape:
+        raise ValueError(f"x has shape {tuple(truth.shape)}, but needs {tuple(post.mean.shape)}.")
+    ratios = (abs2(post.mean - truth) / post.variance).to(post.variance).flatten().sort().values
+    factor = ratios[int(0.9 * len(ratios))] / _NINETY_PERCENT[post.mean.is_complex()]
+    if not 0 < factor < torch.inf:
+        raise ValueError("These variances or errors are mostly exactly 0, so no factor fits them.")
+    return factor
 
 
 def with_own_messages(result: Any) -> Any:

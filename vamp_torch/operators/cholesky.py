@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -73,8 +73,8 @@ def lmmse_entries(
     log_det, x_step, x_odds, rounding, *on_z = (
         part.to(r.dtype if part.is_complex() else gamma.dtype) for part in parts
     )
-    z = Estimate(*on_z) if with_z else Estimate(p, torch.zeros_like(p), torch.zeros_like(tau))
-    return Coupled(Estimate(r + x_step, x_step, x_odds, rounding), z, log_det)
+    z_parts: Any = on_z if with_z else (p, torch.zeros_like(p), torch.zeros_like(tau))
+    return Coupled(Estimate(r + x_step, x_step, x_odds, rounding), Estimate(*z_parts), log_det)
 
 
 def regress_by_gram(gram: Tensor, matched: Tensor, r: Tensor, gamma: Tensor) -> Estimate:

@@ -91,7 +91,9 @@ def score(
     by_evidence = torch.where(post.change < SETTLED, by_evidence, significance / 2)
     significance = significance.fmin(by_evidence.relu().where(~has_excess, math.inf))
     is_worse = ~((log_probability(z_hat, chance[1]) - by_chance).sum(-1) > -_NATS)
-    has_exact_variances = regime_of(layer.prior, channel).has_exact_variances and not layer.prior.is_map
+    has_exact_variances = (
+        regime_of(layer.prior, channel).has_exact_variances and not layer.prior.is_map
+    )
     return Scores(
         evidence,
         fit,
