@@ -1,35 +1,21 @@
 """Checks of what the commands will write, made before the long work; and printed tables."""
 
-import contextlib
 import importlib.util
-import itertools
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 
 import vamp_torch as vt
-from vamp_torch.io.files import atomic_path, require_folder
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from vamp_torch.io.files import require_folder
+from vamp_training.showing import table
 
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
-
-
-def new_folder(parent: str | Path) -> Path:
-    """A numbered folder below `parent` that no earlier run has used."""
-    parent = require_folder(parent)
-    for number in itertools.count():
-        with contextlib.suppress(FileExistsError):
-            (parent / f"version_{number}").mkdir()
-            break
-    return parent / f"version_{number}"
 
 
 def require_output(path: str, suffixes: Sequence[str], overwrite: bool) -> None:
@@ -73,25 +59,6 @@ def require_device(name: str) -> torch.device:
         label = "CUDA device" if device.type == "cuda" else "device"
         raise ValueError(f"The {label} {name!r} is not available here: use --device cpu.")
     return device
-
-
-@contextlib.contextmanager
-def figure(path: str | Path, width: float, height: float) -> Iterator["Figure"]:
-    """A figure that is saved, whole, when the block ends."""
-    from matplotlib.figure import Figure
-
-    canvas = Figure((width, height), dpi=120, layout="constrained")
-    yield canvas
-    with atomic_path(path) as temporary:
-        canvas.savefig(temporary)
-
-
-def table(rows: Iterable[Sequence[str]]) -> str:
-    """A Markdown table, aligned so that it reads well in a terminal too."""
-    header, *body = rows
-    widths = [max(3, *map(len, column)) for column in zip(header, *body, strict=True)]
-    lines = [header, ["-" * width for width in widths], *body]
-    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
 
 
 def print_table(rows: Iterable[Sequence[str]]) -> list[Sequence[str]]:

@@ -15,9 +15,10 @@ from vamp_training.data import Images, MeasurementData
 from vamp_training.data.module import Batch
 from vamp_training.fitting import Experiment
 from vamp_training.losses import ERRORS, score, score_name
+from vamp_training.showing import figure, table
 
 from ..experiments.baselines import Untrained, best_of, image_recipes
-from ..output import figure, load_model, require_extra, require_output, table
+from ..output import load_model, require_extra, require_output
 
 
 def run(options: Namespace) -> None:

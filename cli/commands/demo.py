@@ -10,9 +10,9 @@ import vamp_torch as vt
 from vamp_torch.io.files import require_folder
 from vamp_training.fitting import Experiment
 from vamp_training.losses import score
+from vamp_training.showing import figure, table
 
 from ..experiments import paper
-from ..output import figure, table
 
 _QUICK = (
     "--trainer.max_epochs=1",

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 import vamp_torch as vt
-
-from ..output import figure
+from vamp_training.showing import figure
 
 _REMEDIES = "Try: more iterations (--iterations); --damping 0.3; another --prior or --channel."
 _NO_PREDICTION = (

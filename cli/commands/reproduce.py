@@ -5,9 +5,10 @@ from argparse import Namespace
 import vamp_torch as vt
 from vamp_torch.support.checks import require_count
 from vamp_training.losses import score
+from vamp_training.showing import new_folder, table
 
 from ..experiments import biht, calibration, figures, structured
-from ..output import arrays_in, load_model, new_folder, print_table, require_extra, table
+from ..output import arrays_in, load_model, print_table, require_extra
 
 
 def run(options: Namespace) -> None:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 import vamp_torch as vt
 from vamp_training.data.mimo import Link
+from vamp_training.showing import figure
 
-from ..output import figure
 from .mimo import as_gaussian
 
 _MESSAGE, _CODEWORD, _BITS, _BATCH = 384, 512, 4, 100

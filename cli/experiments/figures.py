@@ -12,8 +12,8 @@ from tqdm import tqdm
 import vamp_torch as vt
 from vamp_torch.io.files import atomic_path
 from vamp_training.data.draws import generator_for
+from vamp_training.showing import figure
 
-from ..output import figure
 from . import paper
 from .gamp import Schedule, damped_gamp
 

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 import vamp_torch as vt
+from vamp_training.showing import figure
 
-from ..output import arrays_in, figure
+from ..output import arrays_in
 
 _LAYERS, _LEARNING_RATE = 10, 0.08
 _POWER_STEPS, _GRADIENT_STEPS = 15, 200
