@@ -183,7 +183,6 @@ def test_pickled_estimators_predict_as_they_did_and_fit_again(third):
     assert model.fit(X, 3 * X[:, 1]).predict(X) == pytest.approx(3 * X[:, 1], rel=0.02)
 
 
-@pytest.mark.filterwarnings("ignore:.*does not have many workers")
 def test_a_pickled_module_and_its_checkpoint_train_on(third):
     module, problem, y, expected = copy.deepcopy(third["module"])
     loaded = VAMPModule.load_from_checkpoint(STORED / "release_0.3_bfloat16.ckpt")

@@ -63,9 +63,18 @@ class NetworkModule(LightningModule):
 
     def _require_network(self) -> None:
         if not hasattr(self, "net"):
-            raise TypeError(f"{type(self).__name__} is built from its DataModule: pass one.")
+            raise TypeError(
+                f"{type(self).__name__} is built from its DataModule: pass one, or net=."
+            )
 
-    on_validation_start = on_test_start = on_predict_start = _require_network
+    def check_start(self) -> None:
+        """Raise if the stage that is starting cannot run."""
+        self._require_network()
+
+    def on_validation_start(self) -> None:
+        self.check_start()
+
+    on_test_start = on_predict_start = on_validation_start
 
     def on_fit_start(self) -> None:
         # Weight averaging averages buffers too, and then rounds an operator's indices down.
@@ -147,8 +156,10 @@ class NetworkModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         trained = {name: p for name, p in self.named_parameters() if p.requires_grad}
-        if not trained:
-            raise ValueError("Nothing is learnable: name a part in model.learn.")
+        if not any(parameter.requires_grad for parameter in self.net.parameters()):
+            raise ValueError(
+                "Nothing is learnable: name a part in model.learn, or pass learn=True."
+            )
         total, pretraining = self.trainer.estimated_stepping_batches, self.pretrain_steps
         groups: list[dict[str, Any]] = []
         schedules: list[Callable[[int], float]] = []

@@ -46,7 +46,9 @@ def describe_run(checkpoint: dict[str, Any], net: vt.GLMVAMP, data: Any) -> None
         checkpoint.update(vamp_checkpoint=CHECKPOINT_VERSION, problem=data.problem())
     if isinstance(data, MeasurementData):
         checkpoint.update(
-            matrix_product=_matrix_product(data), learn=list(net.learn), tied=net.tied
+            matrix_product=_product(data.operator)[:64].clone(),
+            learn=list(net.learn),
+            tied=net.tied,
         )
 
 
@@ -82,15 +84,28 @@ def require_same_problem(checkpoint: dict[str, Any], data: Any, net: vt.GLMVAMP)
         return
     if (checkpoint["learn"], checkpoint["tied"]) != (list(net.learn), net.tied):
         raise refuse("its network differs in learn or tied")
-    stored_product, product = checkpoint["matrix_product"], _matrix_product(data)
-    if (stored_product - product).norm() > 1e-3 * product.norm():
+    if _differ(checkpoint["matrix_product"], _product(data.operator)[:64]):
         raise refuse("its matrix has other entries")
 
 
-def _matrix_product(data: Any) -> torch.Tensor:
+def require_same_matrix(net: vt.GLMVAMP, data: MeasurementData) -> None:
+    own, given = net.operator, data.operator
+    if own.shape != given.shape or _differ(_product(own), _product(given)):
+        raise ValueError(
+            "The network holds another matrix than the one that this data was measured with. To "
+            "carry its weights over, set module.net = module.net.with_operator(data.operator)."
+        )
+
+
+@torch.no_grad()
+def _product(operator: vt.Operator) -> torch.Tensor:
     """A fingerprint that does not depend on the signs that an SVD happens to choose."""
-    ramp = torch.linspace(1, 2, data.operator.shape[-1]).to(data.operator.dtype)
-    return data.operator(ramp)[:64].clone()
+    ramp = torch.linspace(1, 2, operator.shape[-1]).to(operator.device, operator.dtype)
+    return operator(ramp).cpu()
+
+
+def _differ(product: torch.Tensor, other: torch.Tensor) -> bool:
+    return bool((product - other).norm() > 3e-3 * other.norm())  # TF32 alone gives up to 1e-3.
 
 
 class KeepBest(Callback):
@@ -138,3 +153,13 @@ class KeepBest(Callback):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.error, self.weights = state["error"], state["weights"]
+
+
+class EndOnBest(KeepBest):
+    """Writes nothing, but leaves the best weights in the module, even after a spawned run."""
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        pass
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        module.net.load_state_dict(self.weights, strict=False)

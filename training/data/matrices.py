@@ -1,9 +1,11 @@
 """Where the matrix comes from."""
 
+import copy
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
 import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import read_operator
@@ -25,6 +27,26 @@ class MatrixSource:
 
     def draw(self, generator: torch.Generator) -> vt.Operator:
         raise NotImplementedError
+
+
+class GivenMatrix(MatrixSource):
+    """A matrix in memory: anything that a network takes as its operator."""
+
+    def __init__(self, matrix: Any) -> None:
+        if isinstance(matrix, Tensor):
+            matrix = matrix.detach().cpu()
+        # A network wraps it as it will be run, and refuses what is no matrix.
+        self.operator = vt.VAMP(matrix, vt.Gaussian(), 1.0, 1).operator
+        if len(self.operator.shape) != 2:
+            raise ValueError(f"Training needs one matrix, but A has shape {self.operator.shape}.")
+        if self.operator.device.type != "cpu":  # Batches are drawn on the CPU.
+            self.operator = copy.deepcopy(self.operator).cpu()
+
+    def draw(self, generator: torch.Generator) -> vt.Operator:
+        return self.operator
+
+    def __repr__(self) -> str:
+        return "GivenMatrix()"
 
 
 @dataclass

@@ -1,9 +1,10 @@
 """The DataModule of a matrix, signals and a sensor."""
 
+import copy
 import dataclasses
 import functools
 import hashlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,13 +12,21 @@ from torch import Tensor
 import vamp_torch as vt
 from vamp_torch.support.checks import require_count
 
+from .arrays import SignalArrays
 from .draws import generator_for
-from .matrices import MatrixSource, RandomMatrix
+from .matrices import GivenMatrix, MatrixSource, RandomMatrix
 from .sensor import Sensor
 from .signals import Signals, SignalSource, SparseSignals, Split
 from .stepped import SteppedData
 
 _EVALUATION_BATCH = 50
+
+# A config's parser reads these types when it runs, and should build nothing but sources.
+if TYPE_CHECKING:
+    AnyMatrix = Any
+    AnySignals = Any
+else:
+    AnyMatrix, AnySignals = MatrixSource, SignalSource
 
 
 @dataclasses.dataclass
@@ -29,12 +38,31 @@ class Batch:
     channel: vt.Channel
 
 
+def _matrix_source(given: Any) -> MatrixSource:
+    if given is None:
+        return RandomMatrix()
+    return given if hasattr(given, "draw") else GivenMatrix(given)
+
+
+def _signal_source(given: Any) -> SignalSource:
+    if given is None:
+        return SparseSignals()
+    if hasattr(given, "draw"):
+        return given
+    return (
+        SignalArrays(*given)
+        if isinstance(given, tuple) and len(given) == 2
+        else SignalArrays(given)
+    )
+
+
 class MeasurementData(SteppedData):
     """Batches of x, (batch, N), and y, (batch, M): fresh for training, and fixed for the rest.
 
     Args:
-        matrix: The paper's, unless given.
-        signals: The paper's, unless given.
+        matrix: A tensor, an array, an `Operator` or a `MatrixSource`; the paper's, unless given.
+        signals: A tensor or array x of shape (count, N), a pair (x, y) in which either may be None,
+            or a `SignalSource`; the paper's, unless given. Of tensors, the last tenth is held out.
         sensor: The simulated converter; one bit at 40 dB, unless given.
         channel: A channel to simulate in place of the sensor.
         fresh_matrix: Draw a new matrix for each batch.
@@ -59,8 +87,8 @@ class MeasurementData(SteppedData):
 
     def __init__(
         self,
-        matrix: MatrixSource | None = None,
-        signals: SignalSource | None = None,
+        matrix: AnyMatrix | None = None,
+        signals: AnySignals | None = None,
         sensor: Sensor | None = None,
         channel: vt.Channel | None = None,
         fresh_matrix: bool = False,
@@ -75,7 +103,11 @@ class MeasurementData(SteppedData):
         training_size: int | None = None,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, validation_size, test_size, num_workers, seed)
-        self.matrix, self.signals = matrix or RandomMatrix(), signals or SparseSignals()
+        self.matrix, self.signals = _matrix_source(matrix), _signal_source(signals)
+        if fresh_matrix and isinstance(self.matrix, GivenMatrix):
+            raise ValueError(
+                "fresh_matrix needs a source that draws matrices, such as RandomMatrix."
+            )
         self.sensor, self.given_channel = sensor or Sensor(), channel
         self.fresh_matrix = fresh_matrix
         self.normalise_columns = normalise_columns
@@ -196,7 +228,11 @@ class MeasurementData(SteppedData):
         return self._item(self.batch("train", step, count=self.batch_size, rank=rank))
 
     def fixed_items(self, split: Split) -> list[dict[str, Any]]:
-        return [self._item(batch) for batch in self.fixed_batches(split)]
+        # Lightning moves an operator in place, so it is given a copy of each that is cached.
+        return [
+            self._item(dataclasses.replace(batch, operator=copy.deepcopy(batch.operator)))
+            for batch in self.fixed_batches(split)
+        ]
 
     def _item(self, batch: Batch) -> dict[str, Any]:
         own_matrix = {} if batch.operator is None else {"operator": batch.operator}

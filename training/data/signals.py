@@ -1,7 +1,7 @@
 """Where the signals come from."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -140,8 +140,65 @@ def split_indices(count: int, what: str) -> dict[Split, Tensor]:
     return {"validation": order[:held], "test": order[held : 2 * held], "train": order[2 * held :]}
 
 
+class Recorded(SignalSource):
+    """Signals, their measurements, or both, as rows. A subclass's `prepare` calls `hold`."""
+
+    x: Any  # What the user gave for each.
+    y: Any
+
+    def hold(self, x: Tensor | None, y: Tensor | None) -> None:
+        self._x, self._y = x, y
+        counts, names = [len(each) for each in self.contents()], self.names()
+        if not counts:
+            raise ValueError(f"{type(self).__name__} needs x, y, or both.")
+        if counts[0] != counts[-1]:
+            raise ValueError(
+                f"{names[0]} holds {counts[0]} signals, but {names[1]} holds {counts[1]}."
+            )
+        self._splits = self.split(counts[0], f"signals in {names[x is None]}")
+        self._energy = 1.0 if x is None else float(abs2(x[self._splits["train"]]).mean())
+
+    def names(self) -> tuple[Any, Any]:
+        """What an error calls x and y."""
+        return self.x, self.y
+
+    def split(self, count: int, what: str) -> dict[Split, Tensor]:
+        return split_indices(count, what)
+
+    def of(self, split: Split | None) -> tuple[Tensor | None, Tensor | None]:
+        """All of one split's x and y; or with None, all that were given."""
+        chosen = slice(None) if split is None else self._splits[split]
+        x, y = (None if each is None else each[chosen] for each in (self._x, self._y))
+        return x, y
+
+    def draw(
+        self, count: int, operator: vt.Operator, split: Split, generator: torch.Generator
+    ) -> Signals:
+        chosen = self._splits[split]
+        if split == "train":
+            chosen = chosen[torch.randint(len(chosen), (count,), generator=generator)]
+        x, y = (None if each is None else each[chosen[:count]] for each in (self._x, self._y))
+        return Signals(x, self._energy, y=y)
+
+    def is_finite(self) -> bool:
+        return True
+
+    def has_x(self) -> bool:
+        return self.x is not None
+
+    def require_nonzero(self) -> None:
+        if self._x is not None and len(empty := (~self._x.any(-1)).nonzero()):
+            raise ValueError(
+                f"Signal {int(empty[0]) + 1} of {self.names()[0]} is all zeros ({len(empty)} in "
+                "all), so it has no relative error. Remove such signals, or set model.error to mse."
+            )
+
+    def contents(self) -> list[Tensor]:
+        return [each for each in (self._x, self._y) if each is not None]
+
+
 @dataclass
-class SignalFiles(SignalSource):
+class SignalFiles(Recorded):
     """Your own signals, split 80/10/10 into training, validation and test signals.
 
     Args:
@@ -162,39 +219,7 @@ class SignalFiles(SignalSource):
 
     def prepare(self, operator: vt.Operator) -> None:
         rows, columns = operator.shape
-        self._x = read_signals(self.x, columns, self.layout, operator.dtype) if self.x else None
-        self._y = read_signals(self.y, rows, self.layout, operator.dtype) if self.y else None
-        counts = [len(each) for each in self.contents()]
-        if not counts:
-            raise ValueError("SignalFiles needs a file for x, for y, or for both.")
-        if counts[0] != counts[-1]:
-            raise ValueError(f"{self.x} holds {counts[0]} signals, but {self.y} holds {counts[1]}.")
-        self._splits = split_indices(counts[0], f"signals in {self.x or self.y}")
-        self._energy = (
-            1.0 if self._x is None else float(abs2(self._x[self._splits["train"]]).mean())
+        self.hold(
+            read_signals(self.x, columns, self.layout, operator.dtype) if self.x else None,
+            read_signals(self.y, rows, self.layout, operator.dtype) if self.y else None,
         )
-
-    def draw(
-        self, count: int, operator: vt.Operator, split: Split, generator: torch.Generator
-    ) -> Signals:
-        chosen = self._splits[split]
-        if split == "train":
-            chosen = chosen[torch.randint(len(chosen), (count,), generator=generator)]
-        x, y = (None if each is None else each[chosen[:count]] for each in (self._x, self._y))
-        return Signals(x, self._energy, y=y)
-
-    def is_finite(self) -> bool:
-        return True
-
-    def has_x(self) -> bool:
-        return self.x is not None
-
-    def require_nonzero(self) -> None:
-        if self._x is not None and len(empty := (~self._x.any(-1)).nonzero()):
-            raise ValueError(
-                f"Signal {int(empty[0]) + 1} of {self.x} is all zeros ({len(empty)} in all), so it "
-                "has no relative error. Remove such signals, or set model.error to mse."
-            )
-
-    def contents(self) -> list[Tensor]:
-        return [each for each in (self._x, self._y) if each is not None]
