@@ -2,9 +2,7 @@
 
 import contextlib
 import itertools
-import logging
 import os
-import warnings
 from argparse import ArgumentError
 from collections.abc import Sequence
 from importlib import resources
@@ -28,7 +26,7 @@ from .data.mimo import LinkData
 from .detection import DetectorModule
 from .losses import errors_on as errors_on
 from .module import VAMPModule
-from .progress import progress_callback
+from .progress import hush_lightning, listed, progress_callback
 
 _FOLDER_VARIABLE = "VAMP_RUN_FOLDER"
 _TASKS: dict[str, tuple[Any, Any]] = {
@@ -38,6 +36,7 @@ _TASKS: dict[str, tuple[Any, Any]] = {
 _SHORT_FLAGS = {
     "--matrix": ("matrix", "MatrixFile", "path"),
     "--measurements": ("signals", "SignalFiles", "y"),
+    "--signals": ("signals", "SignalFiles", "x"),
 }
 
 
@@ -60,25 +59,15 @@ class Experiment(LightningCLI):
     datamodule: Any
 
     def __init__(self, arguments: Sequence[str]) -> None:
-        logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-        logging.getLogger("lightning.fabric").setLevel(logging.WARNING)
-        for noise in (
-            ".*Checkpoint directory",
-            ".*The dirpath has changed",
-            ".*callbacks used to create the checkpoint",
-            ".*is smaller than the logging interval",
-            ".*does not have many workers",
-            ".*args parameter is intended",
-            ".*LeafSpec",
-        ):
-            warnings.filterwarnings("ignore", noise)
+        hush_lightning()
+        self.spelled = _spelled_out(arguments)
         # A config may then build only the kind of class that an argument is declared to take, and
         # import nothing on the parser's own list, such as os.system.
         set_parsing_settings(import_path_denylist=[], instantiate_subclass_spec_in_any=False)
         try:
             super().__init__(
-                *_TASKS[_task(spelled := _spelled_out(arguments))],
-                args=spelled,
+                *_TASKS[_task(self.spelled)],
+                args=self.spelled,
                 run=False,
                 load_from_checkpoint_support=False,  # A checkpoint never chooses a class.
                 auto_configure_optimizers=False,
@@ -101,34 +90,43 @@ class Experiment(LightningCLI):
         parser.add_argument(
             "--task", choices=list(_TASKS), default="recovery", help="What to train."
         )
-        parser.epilog = "To learn from recordings alone: vamp fit --matrix FILE --measurements FILE"
+        parser.epilog = (
+            "To choose and train the best network for your signals: vamp fit --matrix FILE "
+            "--signals FILE. To learn from recordings alone: vamp fit --matrix FILE "
+            "--measurements FILE"
+        )
+        parser.add_argument(
+            "--shape", type=int, nargs="+", help="With --signals: that of one, as in 28 28."
+        )
+        parser.add_argument(
+            "--effort", type=float, default=1.0, help="With --signals: it multiplies the steps."
+        )
         parser.add_argument("--resume", "--ckpt_path", type=str | None, help="A run's last.ckpt.")
 
     def instantiate_trainer(self, **options: Any) -> Trainer:
         settings = self.config_init["trainer"]
-        if settings["accelerator"] in ("cuda", "gpu") and not torch.accelerator.is_available():
-            raise ValueError("CUDA was asked for, but no GPU is available: set accelerator to cpu.")
-        if settings["accelerator"] == "auto":  # Lightning would take MPS, which has no float64.
-            settings["accelerator"] = "cuda" if torch.cuda.is_available() else "cpu"
+        settings["accelerator"] = accelerator_for(settings["accelerator"])
         logger = CSVLogger(self.config["out"], name="")
         # DDP starts the other processes after the first has made the folder.
         if os.environ.get("LOCAL_RANK", "0") != "0" and _FOLDER_VARIABLE in os.environ:
             logger = CSVLogger(self.config["out"], name="", version=os.environ[_FOLDER_VARIABLE])
         self.folder, self.keep_best = Path(logger.log_dir), KeepBest()
-        callbacks: list[Any] = [self.keep_best, *_listed(settings["callbacks"])]
+        callbacks: list[Any] = [self.keep_best, *listed(settings["callbacks"])]
         if settings["enable_checkpointing"] is not False:
             callbacks.append(KeepLast(self.folder))
         has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
         if settings["enable_progress_bar"] is not False and not has_bar:
             callbacks.append(progress_callback())
         settings["callbacks"] = callbacks
-        settings["logger"] = [logger, *_listed(settings["logger"])]
-        settings["plugins"] = [SafeCheckpoints(), *_listed(settings["plugins"])]
+        settings["logger"] = [logger, *listed(settings["logger"])]
+        settings["plugins"] = [SafeCheckpoints(), *listed(settings["plugins"])]
         return super().instantiate_trainer(**options)
 
     def train(self) -> Any:
         """Fit, and return the best network."""
         data, resume = self.datamodule, self.config["resume"]
+        if self.config["shape"] or self.config["effort"] != 1:
+            raise ValueError("--shape and --effort go with --signals, the file of example signals.")
         self.model.net = self.model.untrained(data)
         if resume is not None:
             require_same_problem(read_checkpoint(resume), data, self.model.net)
@@ -143,14 +141,16 @@ class Experiment(LightningCLI):
         return self.keep_best.best(self.model.net).cpu().float()
 
 
-def _listed(given: Any) -> list[Any]:
-    if given is None or isinstance(given, bool):
-        return []
-    return list(given) if isinstance(given, list) else [given]
+def accelerator_for(asked: Any) -> Any:
+    if asked in ("cuda", "gpu") and not torch.accelerator.is_available():
+        raise ValueError("CUDA was asked for, but no GPU is available: set accelerator to cpu.")
+    if asked == "auto":  # Lightning would take MPS, on which nothing here has run.
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    return asked
 
 
 def _spelled_out(arguments: Sequence[str]) -> list[str]:
-    """The arguments, with shipped configs and the two short flags as the parser knows them."""
+    """The arguments, with shipped configs and the short flags as the parser knows them."""
     result: list[str] = []
     words = iter(arguments)
     for word in words:

@@ -4,16 +4,20 @@ import warnings
 from argparse import Namespace
 
 import vamp_torch as vt
+from vamp_training.automatic.command import AutomaticExperiment
 from vamp_training.fitting import Experiment
-
-from ..output import table
+from vamp_training.showing import table
 
 
 def run(options: Namespace) -> None:
     if not options.overrides:
         raise ValueError(
-            "Give a config, as in: vamp fit --config flipped_bits; or --matrix and --measurements"
+            "Give a config, as in: vamp fit --config flipped_bits; or --matrix with --signals "
+            "or --measurements"
         )
+    if any(word.partition("=")[0] == "--signals" for word in options.overrides):
+        AutomaticExperiment(options.overrides).train()
+        return
     experiment = Experiment(options.overrides)
     trained = experiment.train()
     if not experiment.trainer.is_global_zero:

@@ -1,0 +1,128 @@
+"""The training runs of `fit`, each under a Trainer of its own, and their budgets."""
+
+import copy
+import math
+import warnings
+from typing import Any
+
+import torch
+from lightning import Trainer
+from lightning.pytorch.callbacks import ProgressBar
+
+import vamp_torch as vt
+from vamp_torch.io.arrays.tensors import with_products
+
+from .. import verdict
+from ..checkpoints import EndOnBest
+from ..data import MeasurementData
+from ..fitting import accelerator_for
+from ..losses import ERRORS
+from ..module import VAMPModule
+from ..progress import listed, progress_callback, quiet_lightning
+
+# A batch has about so many entries, so that a step takes about the same time for any N up to 4096.
+_ENTRIES_ALONE, _ENTRIES_THROUGH_LAYERS = 25_000, 12_500
+_BATCH_RANGE = 3, 64
+_STEPS_ALONE, _STEPS_THROUGH_LAYERS = 3400, 120
+_VALIDATIONS = 4  # In each run.
+_RATE_ALONE = 6e-3  # For a network of 16 channels. A wider one needs a lower rate, in proportion.
+_RATE, _WEIGHT_RATE = 0.02, 3e-4
+
+
+class Runs:
+    """`of_module` and `of_trainer` are the user's keywords, which win over those set here."""
+
+    def __init__(
+        self,
+        data: MeasurementData,
+        channel: vt.Channel,
+        effort: float,
+        of_module: dict[str, Any],
+        of_trainer: dict[str, Any],
+        batch_size: int | None,
+    ) -> None:
+        self.data, self.effort, self.batch_size = data, effort, batch_size
+        error = "mse" if channel.fixes_scale and not channel.loses_phase else "mse+dmse"
+        self.of_module: dict[str, Any] = {"error": error, "average": "linear"} | of_module
+        self.of_trainer, self.is_first_process = of_trainer, True
+        self.operator = with_products(copy.deepcopy(data.operator), of_module.get("products"))
+        self.shows_progress = of_trainer.get("enable_progress_bar") is not False
+
+    @torch.no_grad()
+    def error_of(self, net: vt.GLMVAMP, split: Any = "validation") -> float:
+        """In dB; or with no x, the nats of hidden measurements. It is infinite if the run fails."""
+        items, loss = self.data.fixed_items(split), vt.HeldOutLoss().eval()
+        error = ERRORS[self.of_module["error"]]
+        try:
+            if self.data.ground_truth:
+                errors = verdict.over_items(
+                    lambda item: error(net.eval()(item["y"]), item["x"]), items
+                )
+                return float(vt.decibels(errors.mean()).nan_to_num(math.inf))
+            with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
+                loss.fit_temperature(net.eval(), self.data.fixed_items("validation")[0]["y"])
+            nats = verdict.over_items(lambda item: loss.per_signal(net, item["y"]), items)
+            return float(nats.mean().nan_to_num(math.inf))
+        except FloatingPointError:
+            return math.inf
+
+    def pretrain(self, net: vt.GLMVAMP) -> vt.GLMVAMP:
+        """The prior alone, as a denoiser. Errors average in logs, so all noise levels count."""
+        rate = _RATE_ALONE * min(1, 16 / net.prior.hidden)  # type: ignore[operator]
+        options: dict[str, Any] = {"weight_lr": rate} | self.of_module | {"average": "log"}
+        steps = self._steps(_STEPS_ALONE)
+        module = VAMPModule(net=net, pretrain_steps=self._length(steps), **options)
+        return self._run(module, steps, _ENTRIES_ALONE, "as a denoiser")
+
+    def train(self, net: vt.GLMVAMP) -> vt.GLMVAMP:
+        rates: dict[str, Any] = {"lr": _RATE, "weight_lr": _WEIGHT_RATE}
+        module = VAMPModule(net=net, **rates | self.of_module)
+        steps = self._steps(_STEPS_THROUGH_LAYERS)
+        return self._run(module, steps, _ENTRIES_THROUGH_LAYERS, "through the layers")
+
+    def _steps(self, usual: int) -> int:
+        """Those of one epoch."""
+        return math.ceil(usual * self.effort / _VALIDATIONS)
+
+    def _length(self, steps: int) -> int:
+        """Those of a whole run, which the user's keywords may have changed."""
+        total, most = (
+            steps * (self.of_trainer.get("max_epochs") or _VALIDATIONS),
+            self.of_trainer.get("max_steps", -1),
+        )
+        return total if most < 0 else min(total, most)
+
+    def _run(self, module: VAMPModule, steps: int, entries: int, how: str) -> vt.GLMVAMP:
+        least, most = _BATCH_RANGE
+        self.data.batch_size = self.batch_size or min(
+            max(entries // self.operator.shape[-1], least), most
+        )
+        self.data.steps_per_epoch, module.validation_average = steps, "linear"
+        with quiet_lightning(), warnings.catch_warnings():
+            # A candidate may well diverge. Only the network that is kept is checked.
+            warnings.simplefilter("ignore", vt.ConvergenceWarning)
+            trainer = self._trainer(self._length(steps))
+            self.is_first_process = trainer.is_global_zero
+            if self.shows_progress and self.is_first_process:
+                print(f"Training {type(module.net.prior).__name__} {how}.", flush=True)
+            trainer.fit(module, datamodule=self.data)
+        return module.net.to(self.operator.anchor).eval()
+
+    def _trainer(self, total: int) -> Trainer:
+        options: dict[str, Any] = {
+            "accelerator": "auto",
+            "devices": 1,
+            "max_epochs": _VALIDATIONS,
+            "max_steps": total,
+            "gradient_clip_val": 1.0,
+            "num_sanity_val_steps": 0,
+            "logger": False,
+            "enable_checkpointing": False,
+            "enable_model_summary": False,
+        } | self.of_trainer
+        options["accelerator"] = accelerator_for(options["accelerator"])
+        callbacks = [EndOnBest(), *listed(options.get("callbacks"))]
+        if self.shows_progress and not any(isinstance(each, ProgressBar) for each in callbacks):
+            callbacks.append(progress_callback())
+        options["callbacks"] = callbacks
+        return Trainer(**options)

@@ -1,0 +1,127 @@
+"""The search of `fit`: networks are scored on held-out signals, and the promising ones trained."""
+
+import copy
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+
+import vamp_torch as vt
+
+from ..data.arrays import SignalArrays
+from ..data.draws import generator_for
+from . import starts
+from .runs import Runs
+
+# Ways to iterate, the usual one first. The step in amplitude can mislead under signs with no
+# dither, and a structured matrix needs more damping, or ADMM.
+_SETTINGS: tuple[dict[str, Any], ...] = (
+    {"damping": 0.85, "rescale": True},
+    {"damping": 0.85, "rescale": False},
+    {"damping": 0.5, "rescale": True},
+    {"damping": 1.0, "rescale": True, "update": "admm"},
+)
+_NETWORK: dict[str, Any] = {
+    "iterations": 10,
+    "init": "prior",
+    "tied": True,
+    "learn": ("prior", "channel", "corrections"),
+}
+_WITHIN_REACH = 2.0  # In dB. Training through the layers seldom makes up more than this.
+_HIDDEN = 16  # Channels of the neural prior. More effort affords more, as its fourth root.
+_WIDER = 0.6, 1.3  # Of the range of noise levels that a rival's denoiser has met.
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A network, how it iterates, and its validation error: in dB, or with no x in nats."""
+
+    net: vt.GLMVAMP
+    settings: dict[str, Any]
+    error: float
+    is_trained: bool = False
+
+
+def least(candidates: Any) -> Candidate:
+    return min(candidates, key=lambda each: each.error)
+
+
+class Search:
+    """`given` holds the options of the network that the user has fixed."""
+
+    def __init__(self, runs: Runs, channel: vt.Channel, given: dict[str, Any]) -> None:
+        self.runs, self.data, self.channel, self.given = runs, runs.data, channel, given
+        assert isinstance(self.data.signals, SignalArrays)
+        x, self.y = self.data.signals.of("train")
+        self.x = None if x is None else starts.thinned(x)
+
+    def candidates(self, prior: vt.Prior | None, shape: tuple[int, ...] | None) -> list[Candidate]:
+        """The best network for each kind of prior."""
+        if prior is not None and not isinstance(prior, vt.NeuralPrior):
+            found = [self._best_way(prior)]
+        elif self.x is None:
+            found = [self._best_way(prior or self.data.starting_model(self.channel)[0])]
+        else:
+            found = [self._best_way(starts.sparse_prior(self.x)), self._best_mixture()]
+            if prior is not None:
+                found = [self._pretrained(prior, least(found))]
+            elif shape is not None:
+                found.append(self._pretrained(self._neural_prior(shape), least(found)))
+        reach = least(found).error + _WITHIN_REACH
+        return [self._trained(each) if each.error <= reach else each for each in found]
+
+    def _network(self, prior: vt.Prior, settings: dict[str, Any]) -> vt.GLMVAMP:
+        if self.channel.loses_phase:
+            settings = settings | {"init": "spectral", "damping": min(settings["damping"], 0.8)}
+        options = _NETWORK | settings | self.given
+        return vt.GLMVAMP(self.runs.operator, prior, self.channel, **options)
+
+    def _scored(self, prior: vt.Prior, settings: dict[str, Any]) -> Candidate:
+        net = self._network(prior, settings)
+        return Candidate(net, settings, self.runs.error_of(net))
+
+    def _best_way(self, prior: vt.Prior) -> Candidate:
+        if prior.provides("at_size") and self.x is not None:
+            prior = prior.at_size(self.x.abs().square().mean().reshape(1))
+        return least(self._scored(prior, settings) for settings in _SETTINGS)
+
+    def _best_mixture(self) -> Candidate:
+        assert self.x is not None
+        first, *others = starts.mixtures(self.x)
+        best = self._best_way(first)
+        return least([best, *(self._scored(prior, best.settings) for prior in others)])
+
+    def _neural_prior(self, shape: tuple[int, ...]) -> vt.NeuralPrior:
+        return vt.NeuralPrior(
+            shape,
+            hidden=8 * max(1, round(_HIDDEN * self.runs.effort**0.25 / 8)),
+            complex_signals=self.data.operator.is_complex,
+            generator=generator_for(self.data.seed, "weights"),
+        )
+
+    def _pretrained(self, prior: vt.NeuralPrior, rival: Candidate) -> Candidate:
+        """The prior trained as a denoiser, at the noise levels that the network will give it."""
+        if prior.has_units and prior.body.tail.weight.any():  # The user has trained it.
+            return self._best_way(prior)
+        prior = copy.deepcopy(prior).set_units(self.x)
+        prior.noise_range = prior.noise_range or self._noise_levels(rival.net)
+        return self._best_way(self.runs.pretrain(self._network(prior, rival.settings)).prior)
+
+    @torch.no_grad()
+    def _noise_levels(self, net: vt.GLMVAMP) -> tuple[float, float]:
+        """The range of noise that this network's layers meet, with room for a better one."""
+        y = self.data.fixed_batches("validation")[0].y
+        with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
+            trace = net.infer(y, trace=True).trace or ()
+        sigmas = torch.stack([each.messages.gamma[:, 0].rsqrt() for each in trace[1:]])
+        least, most = sigmas.amin(0).quantile(0.1), sigmas.amax(0).quantile(0.9)
+        return _WIDER[0] * float(least), _WIDER[1] * float(most)
+
+    def _trained(self, start: Candidate) -> Candidate:
+        if not any(parameter.requires_grad for parameter in start.net.parameters()):
+            return start
+        net = self.runs.train(copy.deepcopy(start.net))
+        return least(
+            [start, replace(start, net=net, error=self.runs.error_of(net), is_trained=True)]
+        )

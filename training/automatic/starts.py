@@ -1,0 +1,61 @@
+"""The priors and the channel that need no gradient step, fitted to the examples."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+import vamp_torch as vt
+from vamp_torch.support.special import abs2
+
+# (components, rank). Few wide components suit nearly Gaussian signals, and many narrow ones suit
+# signals with recurring shapes. None costs much more than another.
+_MIXTURES = (16, 16), (16, 4), (1, 16), (1, 256), (4, 96), (16, 64), (64, 32)
+_MOST_ENTRIES, _LEAST_SIGNALS = 2**22, 4000  # Of the examples that a closed form reads.
+_EM_ROUNDS = 20
+_NOISE_SHARES = torch.logspace(-6, 1, 29).tolist()  # Of the energy of z.
+
+
+def thinned(x: Tensor) -> Tensor:
+    """Enough of the signals for a closed form, spread evenly."""
+    count = min(len(x), max(_LEAST_SIGNALS, _MOST_ENTRIES // x.shape[-1]))
+    return x[torch.arange(count) * len(x) // count]
+
+
+def sparse_prior(x: Tensor) -> vt.Prior:
+    """The spike and slab that fits the entries, by EM. Those below -40 dB count as zeros."""
+    entries = x.flatten()[:: 2 * (x.numel() // 2**18) + 1]
+    energy = abs2(entries).mean()
+    precision, prior = 1e4 / energy.reshape(1), vt.BernoulliGaussian(0.1, var=10 * energy)
+    with torch.no_grad():
+        for _ in range(_EM_ROUNDS):
+            active = prior.activity(entries, precision)
+            mean = (active * entries.real).sum() / active.sum()
+            prior.rate, prior.mean = active.mean().clamp(1e-4, 0.999), mean
+            prior.var = (active * abs2(entries - mean)).sum() / active.sum() + 1 / precision[0]
+    return prior
+
+
+def mixtures(x: Tensor) -> Iterator[vt.LowRankMixture]:
+    """One of each size that these signals allow."""
+    seen = set()
+    for components, rank in _MIXTURES:
+        prior = vt.LowRankMixture.from_signals(x, components, rank)
+        if prior.directions.shape not in seen:
+            seen.add(prior.directions.shape)
+            yield prior
+
+
+@torch.no_grad()
+def channel_of_pairs(z: Tensor, y: Tensor) -> vt.Channel:
+    """Signs if y holds bits, and otherwise Gaussian noise, of the level that fits best."""
+    energy = float(abs2(z).mean())
+    try:
+        vt.Probit(1.0).check(y)
+    except ValueError:
+        return vt.AWGN(max(float(abs2(y - z).mean()), _NOISE_SHARES[0] * energy))
+    exact = z.real.new_full((1,), 1e9 / energy)
+    channels = [
+        vt.Probit(share * energy, flips) for share in _NOISE_SHARES for flips in (1e-4, 0.02)
+    ]
+    return max(channels, key=lambda each: float(each.to(exact).log_partition(z, exact, y).sum()))
