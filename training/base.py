@@ -136,10 +136,13 @@ class NetworkModule(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = {n: p.grad for n, p in self.named_parameters() if p.grad is not None}
-        if torch.stack([gradient.isfinite().all() for gradient in gradients.values()]).all():
+        is_finite = nn.utils.get_total_norm(gradients.values()).isfinite()  # The quick test.
+        names = (
+            [] if is_finite else [k for k, each in gradients.items() if not each.isfinite().all()]
+        )
+        if not names:
             self._skipped_in_a_row = 0
             return
-        names = [name for name, gradient in gradients.items() if not gradient.isfinite().all()]
         self.skipped_steps, self._skipped_in_a_row = (
             self.skipped_steps + 1,
             self._skipped_in_a_row + 1,

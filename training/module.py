@@ -310,7 +310,10 @@ class VAMPModule(NetworkModule):
         devices = [self.device] if self.device.type == "cuda" else []
         with torch.random.fork_rng(devices):
             # A denoiser's random probes then repeat in a resumed run.
-            torch.manual_seed(seed_for(self.global_step, batch_index, self.global_rank))
+            seed = seed_for(self.global_step, batch_index, self.global_rank)
+            torch.default_generator.manual_seed(seed)
+            for device in devices:
+                torch.cuda.default_generators[device.index or 0].manual_seed(seed)
             loss = self._training_loss(item, depth)
         name = "train_db" if "x" in item else "train_nats"
         self.log(name, loss, prog_bar=True, batch_size=len(item["y"]))
@@ -332,7 +335,7 @@ class VAMPModule(NetworkModule):
         x = item["x"]
         if depth == 0:
             x = x.to(self.net.operator.dtype)
-            estimate, of_variance = pretraining.denoised(self.net.prior, x)
+            estimate, x, of_variance = pretraining.denoised(self.net.prior, x)
             return self._loss(estimate, x) + of_variance
         has_own_variance = isinstance(self.net.prior, vt.NeuralPrior)
         if depth == self.net.iterations and not (self.all_layers or has_own_variance):

@@ -101,12 +101,16 @@ def fit(
             net.fit_error_bars(*(torch.cat([item[key] for item in items]) for key in "yx"))
         if runs.is_first_process:
             print(report.summary(runs, candidates, best, mean), flush=True)
-        if runs.is_first_process and out is not None:
-            folder = new_folder(out)
-            vt.save(net, folder / "best.pt")
+        folder = new_folder(out) if runs.is_first_process and out is not None else None
+        if folder is not None:
             report.draw(folder / "examples.png", net, data, shape)
-            print(f"Wrote best.pt and examples.png in {folder}.", flush=True)
     _check(runs, net, best.error, mean)
+    net = search.refitted(best)
+    if runs.is_first_process and net is not best.net:
+        print("Its mixture was then fitted to the held-out signals too.")
+    if folder is not None:
+        vt.save(net, folder / "best.pt")
+        print(f"Wrote best.pt and examples.png in {folder}.", flush=True)
     return net.to(A.device) if isinstance(A, torch.Tensor | vt.Operator) else net
 
 

@@ -21,8 +21,8 @@ from ..module import VAMPModule
 from ..progress import listed, progress_callback, quiet_lightning
 
 # A batch has about so many entries, so that a step takes about the same time for any N up to 4096.
-_ENTRIES_ALONE, _ENTRIES_THROUGH_LAYERS = 25_000, 12_500
-_BATCH_RANGE = 3, 64
+_ENTRIES_ALONE, _ENTRIES_THROUGH_LAYERS = 25_100, 12_550
+_BATCH_RANGE = 3, 32
 _STEPS_ALONE, _STEPS_THROUGH_LAYERS = 3400, 120
 _VALIDATIONS = 4  # In each run.
 _RATE_ALONE = 6e-3  # For a network of 16 channels. A wider one needs a lower rate, in proportion.

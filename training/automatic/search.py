@@ -3,7 +3,7 @@
 import copy
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 
@@ -19,8 +19,8 @@ from .runs import Runs
 _SETTINGS: tuple[dict[str, Any], ...] = (
     {"damping": 0.85, "rescale": True},
     {"damping": 0.85, "rescale": False},
-    {"damping": 0.5, "rescale": True},
-    {"damping": 1.0, "rescale": True, "update": "admm"},
+    {"damping": 0.5, "rescale": True, "iterations": 20},
+    {"damping": 1.0, "rescale": True, "iterations": 20, "update": "admm"},
 )
 _NETWORK: dict[str, Any] = {
     "iterations": 10,
@@ -28,6 +28,9 @@ _NETWORK: dict[str, Any] = {
     "tied": True,
     "learn": ("prior", "channel", "corrections"),
 }
+# In dB: what twice the layers must gain; and what training must gain over a closed form, whose
+# answers carry over better to signals that differ a little from the examples.
+_CLEAR_GAIN = 0.2
 _WITHIN_REACH = 2.0  # In dB. Training through the layers seldom makes up more than this.
 _HIDDEN = 16  # Channels of the neural prior. More effort affords more, as its fourth root.
 _WIDER = 0.6, 1.3  # Of the range of noise levels that a rival's denoiser has met.
@@ -41,6 +44,7 @@ class Candidate:
     settings: dict[str, Any]
     error: float
     is_trained: bool = False
+    is_closed_form: bool = False  # Its prior is a mixture that no gradient step has moved.
 
 
 def least(candidates: Any) -> Candidate:
@@ -55,6 +59,7 @@ class Search:
         assert isinstance(self.data.signals, SignalArrays)
         x, self.y = self.data.signals.of("train")
         self.x = None if x is None else starts.thinned(x)
+        self.margin = 0.0 if x is None else _CLEAR_GAIN
 
     def candidates(self, prior: vt.Prior | None, shape: tuple[int, ...] | None) -> list[Candidate]:
         """The best network for each kind of prior."""
@@ -84,13 +89,30 @@ class Search:
     def _best_way(self, prior: vt.Prior) -> Candidate:
         if prior.provides("at_size") and self.x is not None:
             prior = prior.at_size(self.x.abs().square().mean().reshape(1))
-        return least(self._scored(prior, settings) for settings in _SETTINGS)
+        tried = [self._scored(prior, settings) for settings in _SETTINGS]
+        shallow = least(each for each in tried if each.net.iterations == tried[0].net.iterations)
+        return least(tried) if least(tried).error < shallow.error - self.margin else shallow
 
     def _best_mixture(self) -> Candidate:
+        """Its own parameters do not train: they gained nothing on the signals that were tried."""
         assert self.x is not None
         first, *others = starts.mixtures(self.x)
-        best = self._best_way(first)
-        return least([best, *(self._scored(prior, best.settings) for prior in others)])
+        settings = self._best_way(first).settings | {"learn": ("channel", "corrections")}
+        best = least(self._scored(prior, settings) for prior in (first, *others))
+        return replace(best, is_closed_form=best.net.tied and "learn" not in self.given)
+
+    def refitted(self, best: Candidate) -> vt.GLMVAMP:
+        """With a closed-form prior, the same network with that fitted to the held-out signals too."""
+        if not best.is_closed_form:
+            return best.net
+        net, (components, rank, _) = (
+            copy.deepcopy(best.net),
+            cast(Any, best.net.prior).directions.shape,
+        )
+        x = starts.thinned(cast(Any, self.data.signals).of(None)[0])
+        prior = vt.LowRankMixture.from_signals(x, components, rank)
+        net.layers[0].prior = prior.to(net.operator.anchor).requires_grad_(False)
+        return net if self.runs.error_of(net) <= best.error else best.net
 
     def _neural_prior(self, shape: tuple[int, ...]) -> vt.NeuralPrior:
         return vt.NeuralPrior(
@@ -122,6 +144,7 @@ class Search:
         if not any(parameter.requires_grad for parameter in start.net.parameters()):
             return start
         net = self.runs.train(copy.deepcopy(start.net))
-        return least(
-            [start, replace(start, net=net, error=self.runs.error_of(net), is_trained=True)]
+        trained = replace(start, net=net, error=self.runs.error_of(net), is_trained=True)
+        return (
+            trained if trained.error < start.error - self.margin * start.is_closed_form else start
         )
