@@ -92,6 +92,10 @@ def build_parser() -> argparse.ArgumentParser:
         default="paper",
         choices=(
             "paper",
+            "signals",
+            "digits",
+            "lista",
+            "radio",
             "biht",
             "matrices",
             "calibration",
@@ -101,12 +105,14 @@ def build_parser() -> argparse.ArgumentParser:
             "mimo",
             "coded",
         ),
-        help="the paper's figures (the default), its problem beside BIHT, structured matrices, the "
+        help="the paper's figures (the default); learned networks on measured signals, MNIST, "
+        "Learned ISTA's problem or radio channels; the paper's problem beside BIHT, structured "
+        "matrices, the "
         "verdicts of solve, measured tables or scans, images beside DPIR, or MIMO detection beside "
         "Sionna, uncoded or coded",
     )
     reproduce.add_argument("--model", help="a trained network, for restoration, mimo and coded")
-    reproduce.add_argument("--data", metavar="FOLDER", help="measured data, for tables and scans")
+    reproduce.add_argument("--data", metavar="FOLDER", help="the measured data, where needed")
     reproduce.add_argument(
         "--out", default="runs/reproduce", help="results go in a new folder below this"
     )

@@ -75,9 +75,9 @@ def test_the_papers_signals_get_the_sparse_prior_and_its_accuracy():
 
 def test_images_bring_their_shape_and_try_the_neural_prior(capsys, tmp_path):
     x = two_families(300, 48).reshape(-1, 3, 4, 4)
-    fit(vt.RandomDCT(24, 48), x, channel=vt.AWGN(0.01), effort=0.01, out=tmp_path)
+    fit(vt.RandomDCT(24, 48), x, channel=vt.AWGN(0.01), effort=0.015, out=tmp_path)
     printed = printed_errors(capsys.readouterr().out)
-    assert printed["NeuralPrior"] < printed["mean"] - 1
+    assert printed["NeuralPrior"] < printed["BernoulliGaussian"] - 4
 
 
 @pytest.mark.parametrize("channel", [vt.Probit(0.5), vt.AWGN(0.5)], ids=["signs", "noise"])

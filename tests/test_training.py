@@ -24,7 +24,7 @@ from vamp_training.module import VAMPModule
 
 pytestmark = pytest.mark.host
 CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.yaml"))
-CONFIGS = [path for path in CONFIGS if "task: detection" not in path.read_text()]
+CONFIGS = [path for path in CONFIGS if "task: " not in path.read_text()]
 STORED = Path(__file__).parent / "stored"
 QUIET = {
     "logger": False,

@@ -32,6 +32,7 @@ _FOLDER_VARIABLE = "VAMP_RUN_FOLDER"
 _TASKS: dict[str, tuple[Any, Any]] = {
     "recovery": (VAMPModule, MeasurementData),
     "detection": (DetectorModule, LinkData),
+    "automatic": (VAMPModule, MeasurementData),  # Their arguments go to `fit`.
 }
 _SHORT_FLAGS = {
     "--matrix": ("matrix", "MatrixFile", "path"),
@@ -162,9 +163,14 @@ def _spelled_out(arguments: Sequence[str]) -> list[str]:
         elif flag in _SHORT_FLAGS:
             key, kind, argument = _SHORT_FLAGS[flag]
             result += [f"--data.{key}={kind}", f"--data.{key}.{argument}={value}"]
+            result += ["--task=automatic"] * (flag == "--signals")
         else:
             result += ["--config", config_path(value)]
     return result
+
+
+def is_automatic(arguments: Sequence[str]) -> bool:
+    return _task(_spelled_out(arguments)) == "automatic"
 
 
 def _task(arguments: Sequence[str]) -> str:

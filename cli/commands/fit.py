@@ -5,7 +5,7 @@ from argparse import Namespace
 
 import vamp_torch as vt
 from vamp_training.automatic.command import AutomaticExperiment
-from vamp_training.fitting import Experiment
+from vamp_training.fitting import Experiment, is_automatic
 from vamp_training.showing import table
 
 
@@ -15,7 +15,7 @@ def run(options: Namespace) -> None:
             "Give a config, as in: vamp fit --config flipped_bits; or --matrix with --signals "
             "or --measurements"
         )
-    if any(word.partition("=")[0] == "--signals" for word in options.overrides):
+    if is_automatic(options.overrides):
         AutomaticExperiment(options.overrides).train()
         return
     experiment = Experiment(options.overrides)

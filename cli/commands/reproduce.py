@@ -15,6 +15,7 @@ def run(options: Namespace) -> None:
     experiments = {"paper": _paper, "matrices": _matrices, "restoration": _restoration}
     experiments |= {"mimo": _mimo, "coded": _coded, "calibration": _calibration}
     experiments |= {"tables": _tables, "scans": _scans, "biht": _biht}
+    experiments |= {"signals": _signals, "digits": _digits, "lista": _lista, "radio": _radio}
     experiments[options.experiment](options)
 
 
@@ -22,6 +23,51 @@ def _draws(options: Namespace, usual: int, quick: int) -> int:
     if options.draws is None:
         return quick if options.quick else usual
     return require_count("--draws", options.draws)
+
+
+def _signals(options: Namespace) -> None:
+    from ..experiments import learned
+
+    found = arrays_in(options.data, "samples") | arrays_in(options.data, "spectra")
+    if not found:
+        raise ValueError("Give --data, a folder of .npz files that each hold samples or spectra.")
+    print("NMSE in dB, on later signals than were trained on.")
+    print_table(
+        learned.signal_rows(found, _effort(options, 1), options.seed, new_folder(options.out))
+    )
+
+
+def _digits(options: Namespace) -> None:
+    from ..experiments import published
+
+    found = arrays_in(options.data, "train", "test").get("mnist")
+    if found is None:
+        raise ValueError("Give --data, a folder with mnist.npz, which holds train and test.")
+    print("Mean PSNR in dB, on the first 500 test digits.")
+    how = _effort(options, 5), options.seed, new_folder(options.out)
+    print_table(published.digit_rows(found["train"], found["test"], *how))
+
+
+def _lista(options: Namespace) -> None:
+    from ..experiments import published
+
+    print("NMSE in dB at 16 layers, from 250 measurements of 50 non-zeros on average.")
+    print_table(published.sparse_rows(options.quick, options.seed))
+
+
+def _radio(options: Namespace) -> None:
+    from ..experiments import learned
+
+    print("NMSE in dB, on other channels than were trained on.")
+    count = [
+        f"--data.signals.count={_draws(options, 10_000, 40)}",
+        f"--data.signals.seed={options.seed}",
+    ]
+    print_table(learned.radio_rows(_effort(options, 1), new_folder(options.out), *count))
+
+
+def _effort(options: Namespace, usual: float) -> float:
+    return 0.002 if options.quick else usual
 
 
 def _matrices(options: Namespace) -> None:

@@ -22,11 +22,13 @@ class AutomaticExperiment(Experiment):
             for part in ("model", "data", "trainer")
         }
         if "matrix" not in keys["data"] or not isinstance(data.signals, Recorded):
-            raise ValueError("--signals needs --matrix, the file of A.")
+            raise ValueError(
+                "This task needs a matrix and example signals: give --matrix and --signals."
+            )
         unused = keys["data"] - {"matrix", "signals", "channel", "batch_size", *OF_DATA}
         unused = {f"data.{key}" for key in unused} | {"resume"} & vars(given).keys()
         if unused:
-            raise ValueError(f"--signals sets up its own runs, so it cannot take --{min(unused)}.")
+            raise ValueError(f"This task sets up its own runs, so it cannot take --{min(unused)}.")
         options = {key: self.config["model"][key] for key in keys["model"] - {"prior", "channel"}}
         options |= {key: self.config_init["trainer"][key] for key in keys["trainer"]}
         options |= {

@@ -27,7 +27,7 @@ from .search import Search, least
 OF_DATA = "sensor", "normalise_columns", "validation_size", "test_size", "num_workers", "seed"
 _OF_CHANNEL = "unknown_noise", "calibrate"
 # A network is scored on signals of about so many entries in all.
-_SCORED_ENTRIES, _LEAST_SCORED, _MOST_SCORED = 300_000, 16, 400
+_SCORED_ENTRIES, _LEAST_SCORED, _MOST_SCORED = 300_000, 16, 1000
 
 
 def fit(

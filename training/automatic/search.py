@@ -30,7 +30,7 @@ _NETWORK: dict[str, Any] = {
 }
 # In dB: what twice the layers must gain; and what training must gain over a closed form, whose
 # answers carry over better to signals that differ a little from the examples.
-_CLEAR_GAIN = 0.2
+_CLEAR_GAIN = 0.1
 _WITHIN_REACH = 2.0  # In dB. Training through the layers seldom makes up more than this.
 _HIDDEN = 16  # Channels of the neural prior. More effort affords more, as its fourth root.
 _WIDER = 0.6, 1.3  # Of the range of noise levels that a rival's denoiser has met.
@@ -97,12 +97,14 @@ class Search:
         """Its own parameters do not train: they gained nothing on the signals that were tried."""
         assert self.x is not None
         first, *others = starts.mixtures(self.x)
-        settings = self._best_way(first).settings | {"learn": ("channel", "corrections")}
-        best = least(self._scored(prior, settings) for prior in (first, *others))
-        return replace(best, is_closed_form=best.net.tied and "learn" not in self.given)
+        settings = self._best_way(first).settings
+        frozen = settings | {"learn": ("channel", "corrections")}
+        best = least(self._scored(prior, frozen) for prior in (first, *others))
+        is_closed_form = best.net.tied and "learn" not in self.given
+        return replace(best, settings=settings, is_closed_form=is_closed_form)
 
     def refitted(self, best: Candidate) -> vt.GLMVAMP:
-        """With a closed-form prior, the same network with that fitted to the held-out signals too."""
+        """The same network, with a closed-form prior fitted to the held-out signals too."""
         if not best.is_closed_form:
             return best.net
         net, (components, rank, _) = (

@@ -3,6 +3,7 @@
 from .images import Images
 from .matrices import CorrelatedMatrix, FastMatrix, MatrixFile, MatrixSource, RandomMatrix
 from .module import MeasurementData
+from .radio import Pilots, RadioChannels
 from .sensor import Sensor
 from .signals import BlockSparse, SignalFiles, SignalSource, SparseSignals
 
@@ -14,6 +15,8 @@ __all__ = [
     "MatrixFile",
     "MatrixSource",
     "MeasurementData",
+    "Pilots",
+    "RadioChannels",
     "RandomMatrix",
     "Sensor",
     "SignalFiles",

@@ -143,8 +143,8 @@ def split_indices(count: int, what: str) -> dict[Split, Tensor]:
 class Recorded(SignalSource):
     """Signals, their measurements, or both, as rows. A subclass's `prepare` calls `hold`."""
 
-    x: Any  # What the user gave for each.
-    y: Any
+    x: Any = None  # What the user gave for each.
+    y: Any = None
 
     def hold(self, x: Tensor | None, y: Tensor | None) -> None:
         self._x, self._y = x, y
