@@ -1,11 +1,13 @@
 """Scoring a network from measurements alone."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .network import GLMVAMP
+from .running.given import with_parameters
 from .running.inputs import checked_measurements
 from .support.precision import own_precision
 from .support.special import abs2
@@ -42,7 +44,13 @@ class HeldOutLoss(nn.Module):
         self.raw_temperature = nn.Parameter(torch.tensor(float(temperature)).log())
 
     def forward(
-        self, net: GLMVAMP, y: Any, operator: Any = None, *, mask: Any = None, **options: Any
+        self,
+        net: GLMVAMP,
+        y: Any,
+        operator: Any = None,
+        *,
+        mask: Any = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> Tensor:
         """The mean over the signals, in nats a hidden measurement.
 
@@ -51,9 +59,9 @@ class HeldOutLoss(nn.Module):
             y: The measurements, (..., M).
             operator: Another matrix, as for the network's call.
             mask: True where y is observed. The rest is neither shown nor scored.
-            **options: `parameters`, as for the network's call.
+            parameters: Values for this call, as for the network's.
         """
-        return self.per_signal(net, y, operator, mask=mask, **options).mean()
+        return self.per_signal(net, y, operator, mask=mask, parameters=parameters).mean()
 
     def per_signal(
         self,
@@ -63,17 +71,25 @@ class HeldOutLoss(nn.Module):
         *,
         mask: Any = None,
         iterations: int | None = None,
-        **options: Any,
+        parameters: Mapping[str, Any] | None = None,
     ) -> Tensor:
         """The loss of each signal, of shape (...); with `iterations`, after so many layers."""
-        return self._score(net, *self._predict(net, y, operator, mask, iterations, **options))
+        net = _network(net, parameters, y)
+        return self._score(net, *self._predict(net, y, operator, mask, iterations))
 
     @torch.no_grad()
     def fit_temperature(
-        self, net: GLMVAMP, y: Any, operator: Any = None, *, mask: Any = None, **options: Any
+        self,
+        net: GLMVAMP,
+        y: Any,
+        operator: Any = None,
+        *,
+        mask: Any = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> None:
         """Set T to its best value for this network, as a fair comparison of networks needs."""
-        prediction, losses = self._predict(net, y, operator, mask, None, **options), []
+        net = _network(net, parameters, y)
+        prediction, losses = self._predict(net, y, operator, mask, None), []
         grid = torch.linspace(-14, 4, 73).tolist()
         for value in grid:
             self.raw_temperature.fill_(value)
@@ -81,11 +97,9 @@ class HeldOutLoss(nn.Module):
         self.raw_temperature.fill_(grid[int(torch.stack(losses).argmin())])
 
     def _predict(
-        self, net: GLMVAMP, y: Any, operator: Any, mask: Any, iterations: int | None, **options: Any
+        self, net: GLMVAMP, y: Any, operator: Any, mask: Any, iterations: int | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """A x̂ from the entries that are shown; y; and which of its entries to score."""
-        if not isinstance(net, GLMVAMP):
-            raise TypeError(f"Call it as loss(net, y): net is a {type(net).__name__}.")
         if operator is not None:
             operator = net.precision_rule.operator_from(operator, net.operator)
         matrix = net.operator if operator is None else operator
@@ -99,9 +113,9 @@ class HeldOutLoss(nn.Module):
         hidden = (draws <= draws.amin(-1, keepdim=True).clamp_min(self.share)) & (draws < 2)
         shown = ~hidden if mask is None else mask & ~hidden
         if iterations is None:
-            estimate = net(y, operator, mask=shown, **options)
+            estimate = net(y, operator, mask=shown)
         else:
-            estimate = net.infer(y, operator, mask=shown, iterations=iterations, **options).mean
+            estimate = net.infer(y, operator, mask=shown, iterations=iterations).mean
         # Not the layers' own message on z: a trained layer could leak y into that.
         with own_precision(y.device):
             return matrix(estimate), y, hidden
@@ -111,3 +125,9 @@ class HeldOutLoss(nn.Module):
         precision = 1 / (power * self.raw_temperature.to(power).clamp(-30, 30).exp())
         scores = net.channel.log_prediction(z, precision, y, hidden)
         return -scores.sum(-1) / hidden.sum(-1).clamp_min(1)
+
+
+def _network(net: Any, parameters: Mapping[str, Any] | None, y: Any) -> GLMVAMP:
+    if not isinstance(net, GLMVAMP):
+        raise TypeError(f"Call it as loss(net, y): net is a {type(net).__name__}.")
+    return with_parameters(net, parameters, y) if parameters else net

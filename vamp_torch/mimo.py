@@ -26,6 +26,7 @@ from .support.checks import (
     as_finite,
     as_tensor,
     broadcasts_to,
+    fixed,
     require,
     require_choice,
     require_count,
@@ -39,6 +40,8 @@ _MOST_LOGIT = 1e4  # A prior may be infinite.
 # The weights of the new messages from the constellation and from the converters.
 _X_DAMPING, _Z_DAMPING = 0.33, 0.7
 _FIRST_TEMPERING = 0.3  # The factor on γ₁ rises from this to 1.
+
+_NO_GRADIENT = "use GLMVAMP with a narrow GaussianMixture, and give its means by parameters="
 
 
 class MIMODetector(Part):
@@ -88,7 +91,7 @@ class MIMODetector(Part):
         super().__init__()
         # Sionna's object centres and normalises its points only when it is called.
         constellation = constellation() if callable(constellation) else constellation
-        points = as_finite("constellation", constellation).detach()
+        points = fixed("constellation", as_finite("constellation", constellation), _NO_GRADIENT)
         if points.ndim != 1 or len(points) < 2:
             raise ValueError("constellation must be a flat list of at least two points.")
         require((points != points[0]).any(), "The constellation's points are all the same.")
@@ -112,8 +115,8 @@ class MIMODetector(Part):
         )
         self.refiner = GraphRefiner(hidden, generator) if hidden else None
         self.requires_grad_(learn).to(points.device, pairs.dtype)
-        for fixed in filter(None, (self.layer, self.receiver)):
-            fixed.requires_grad_(False)
+        for frozen in filter(None, (self.layer, self.receiver)):
+            frozen.requires_grad_(False)
 
     @property
     def constellation(self) -> Tensor:

@@ -3,7 +3,7 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self, cast
@@ -20,18 +20,20 @@ from .precisions import Precisions
 from .priors.base import Prior
 from .results import ConvergenceWarning, Posterior, widening_for, with_own_messages
 from .running.divergence import FIRST_JUDGED_ITERATION, LastStep, check_result, is_worse_than_zero
+from .running.given import with_parameters
 from .running.gradient_limit import is_deep, limit_gradient
 from .running.inference import Inference, Problem, adaptive_stepper
 from .running.inputs import checked_measurements
 from .running.starts import STARTS, first_messages
 from .running.steppers import FixedDamping
 from .support.autograd import recomputed
-from .support.checks import require_choice, require_count, require_tolerance
+from .support.checks import fixed, require_choice, require_count, require_tolerance
 from .support.cpu import keep_temporaries
 from .support.parameters import Part, copier, pack, unpack
-from .support.precision import full_convolutions, own_precision
+from .support.precision import full_convolutions, full_sums, own_precision
 from .support.readback import readable
 
+_PER_CALL = "pass init= to the network's call"
 _LEARNABLE = ("prior", "channel", "damping")
 
 
@@ -102,6 +104,7 @@ class GLMVAMP(Part):
     variance_factor: Tensor
     _compiled_stack: Any = None
     _uses_cuda_graphs = False
+    _has_given_values = False  # It is a view, made for one call's `parameters`.
 
     def __init__(
         self,
@@ -211,7 +214,10 @@ class GLMVAMP(Part):
         self._start_name = None if isinstance(init, tuple) else require_choice("init", init, STARTS)
         if isinstance(init, tuple):
             for name, part in zip(Messages._fields, init, strict=True):
-                self.register_buffer(f"start_{name}", pack(torch.as_tensor(part).detach()).clone())
+                self.register_buffer(
+                    f"start_{name}",
+                    pack(fixed(f"init.{name}", torch.as_tensor(part), _PER_CALL)).clone(),
+                )
 
     def _check_fit(self, operator: Operator) -> None:
         self.prior.require_precision_shape(operator.has_entry_precisions)
@@ -230,6 +236,7 @@ class GLMVAMP(Part):
             operator = self.operator
         else:
             operator = self.precision_rule.operator_from(operator, self.operator)
+        if operator is not self.operator or self._has_given_values:
             self._check_fit(operator)
         data = checked_measurements(y, mask, operator, self.channel, [self.prior])
         self._check_start(init, operator)
@@ -268,6 +275,7 @@ class GLMVAMP(Part):
         *,
         mask: Tensor | None = None,
         init: str | Messages | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> Tensor:
         """The estimate of x, of shape (..., N).
 
@@ -277,7 +285,13 @@ class GLMVAMP(Part):
                 so wrap one that you reuse in `Dense`.
             mask: True where y is observed. The rest of y is ignored, and may be NaN.
             init: Another start, such as the `messages` of an earlier result.
+            parameters: Values for this call alone, in natural units, such as
+                `{"channel.noise_var": v}`. Each is one for all signals, or one for each. Gradients
+                reach them. They hold in every layer, and the call is not compiled.
         """
+        if parameters:
+            given = with_parameters(self, parameters, y)
+            return GLMVAMP.forward(given, y, operator, mask=mask, init=init)
         with self._one_pass():
             operator, data, messages = self._begin(y, operator, mask, init)
             data = self._with_projection(data, operator)
@@ -303,7 +317,12 @@ class GLMVAMP(Part):
         if self._uses_cuda_graphs and not torch.compiler.is_compiling():
             # Otherwise each compiled layer starts a generation, which frees its own inputs.
             torch.compiler.cudagraph_mark_step_begin()
-        with own_precision(self.operator.device), full_convolutions(self.operator.device):
+        device = self.operator.device
+        # A compiled layer cannot set these switches itself.
+        convolutions = (
+            full_convolutions if self.prior.needs_cautious_steps else contextlib.nullcontext
+        )
+        with own_precision(device), convolutions(device), full_sums(device):
             yield
 
     def _check_result(
@@ -333,6 +352,7 @@ class GLMVAMP(Part):
         iterations: int | None = None,
         mask: Tensor | None = None,
         init: str | Messages | None = None,
+        parameters: Mapping[str, Any] | None = None,
     ) -> Posterior:
         """The estimate with its variances, and whether it converged.
 
@@ -349,7 +369,14 @@ class GLMVAMP(Part):
             iterations: Run this many, repeating the last layer beyond the network's depth.
             mask: As for `forward`.
             init: As for `forward`.
+            parameters: As for `forward`. With `tune`, they are where tuning starts.
         """
+        if parameters:
+            how = {"tol": tol, "trace": trace, "tune": tune, "adaptive": adaptive}
+            given = with_parameters(self, parameters, y)
+            return GLMVAMP.infer(
+                given, y, operator, **how, iterations=iterations, mask=mask, init=init
+            )  # type: ignore[arg-type]
         count = self.iterations if iterations is None else require_count("iterations", iterations)
         require_tolerance(tol)
         with self._one_pass():
@@ -503,7 +530,10 @@ class VAMP(GLMVAMP):
         channels = [cast(GLMVAMPLayer, layer).channel for layer in self.layers]
         # Algorithm 1 never calls the channel, so it would bypass a hook or a replacement.
         is_plain = [
-            isinstance(c, AWGN) and c.provides("effective_precision") and not c.is_hooked
+            isinstance(c, AWGN)
+            and c.provides("effective_precision")
+            and not c.is_hooked
+            and c.noise_var.shape[-1:] in ((), (1,))
             for c in channels
         ]
         if data.mask is not None or not all(is_plain):

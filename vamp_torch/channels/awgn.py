@@ -8,6 +8,7 @@ from torch import Tensor
 from ..support.checks import takes_arrays
 from ..support.declaring import shortcut_for
 from ..support.parameters import natural
+from ..support.precision import moved
 from ..support.special import (
     abs2,
     log_normal,
@@ -130,7 +131,7 @@ class OutlierNoise(EntrywiseChannel):
 
     @takes_arrays
     def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        outlier = uniform_like(z, generator) < self.outlier_prob.to(z.device)
+        outlier = uniform_like(z, generator) < moved(self.outlier_prob, z.device)
         variance = torch.where(outlier, self.outlier_var.to(z.real), self.noise_var.to(z.real))
         return add_noise(z, variance, generator)
 

@@ -11,6 +11,7 @@ from ..messages import Estimate, summarise, summarise_entries
 from ..support.checks import require_choice
 from ..support.declaring import derived, shortcut_for
 from ..support.options import Message, Option
+from ..support.precision import moved
 from ..support.random import draw_like
 from .base import Channel
 from .masking import message_where_missing
@@ -99,7 +100,7 @@ def by_parts(update: Callable[[Tensor, Tensor], Update], p: Tensor, y: Tensor) -
 
 def add_noise(z: Tensor, var: Tensor, generator: torch.Generator | None) -> Tensor:
     noise = draw_like(torch.randn, z, generator)
-    return z + (var.detach().sqrt().to(z.device) * noise).to(z.dtype)
+    return z + (moved(var.detach().sqrt(), z.device) * noise).to(z.dtype)
 
 
 def uniform_like(z: Tensor, generator: torch.Generator | None) -> Tensor:

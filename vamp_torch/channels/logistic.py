@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..support.checks import require_choice, require_real, takes_arrays
 from ..support.parameters import natural
+from ..support.precision import moved
 from ..support.special import NormalTail
 from .entrywise import Update, uniform_like
 from .likelihood import LikelihoodChannel
@@ -110,5 +111,5 @@ class Logistic(BinaryChannel, LikelihoodChannel):
 
     @takes_arrays
     def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        chance = (z / self.scale.to(z.device)).sigmoid()
+        chance = (z / moved(self.scale, z.device)).sigmoid()
         return (uniform_like(z, generator) < chance).to(z.dtype) * 2 - 1

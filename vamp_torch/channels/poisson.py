@@ -15,6 +15,7 @@ from ..support.checks import (
 )
 from ..support.options import Message, Option
 from ..support.parameters import natural
+from ..support.precision import moved
 from ..support.random import device_of
 from .counts import above_exp_mode, exp_score, linear_mode, under_exp_rate, under_linear_rate
 from .entrywise import Update
@@ -121,7 +122,7 @@ class Poisson(LikelihoodChannel):
 
     @takes_arrays
     def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        gain, background = self.gain.to(z.device), self.background.to(z.device)
+        gain, background = moved(self.gain, z.device), moved(self.background, z.device)
         rate = gain * z.exp() if self.link == "exp" else gain * z + background
         require(rate >= 0, "Poisson: the rate is negative for some z. Raise the background.")
         rate = rate.detach().to(device_of(generator) or z.device, z.dtype)

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..messages import Estimate, odds_of
-from ..support.checks import as_finite, require_measurements, takes_arrays
+from ..support.checks import as_finite, fixed, require_measurements, takes_arrays
 from ..support.cpu import constant
 from ..support.declaring import derived, shortcut_for
 from ..support.options import Message, Option
-from ..support.parameters import natural, pack, unpack
+from ..support.parameters import BY_PARAMETERS, natural, pack, unpack
+from ..support.precision import doubled, moved
 from ..support.readback import any_nonzero, fails
 from ..support.special import (
     LOG_SQRT_2PI,
@@ -89,7 +90,10 @@ class Probit(BinaryChannel):
         if mode == "map" and self._flips:
             raise ValueError(Message(Option("mode", "map"), " needs ", Option("flip_prob", 0), "."))
         if thresholds is not None:
-            thresholds = pack(as_finite("thresholds", thresholds).detach()).double().clone()
+            thresholds = fixed(
+                "Probit: thresholds", as_finite("thresholds", thresholds), BY_PARAMETERS
+            )
+            thresholds = doubled(pack(thresholds)).clone()
         self.register_buffer("packed_thresholds", thresholds)
 
     @property
@@ -119,7 +123,9 @@ class Probit(BinaryChannel):
         thresholds = self.packed_thresholds
         if thresholds is not None and thresholds.numel() > 1:
             thresholds = thresholds.expand(*thresholds.shape[:-1], 2).flatten()
-        noise_var, flip_prob = map(for_both_parts, (self.noise_var / 2, self.flip_prob))
+        noise_var, flip_prob = map(
+            for_both_parts, (self.noise_var.detach() / 2, self.flip_prob.detach())
+        )
         mask = None if self.mask is None else for_both_parts(self.mask)
         return Probit(noise_var, flip_prob, thresholds=thresholds, mask=mask, mode=self.mode)
 
@@ -208,7 +214,7 @@ class Probit(BinaryChannel):
     @takes_arrays
     def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
         parts = pack(add_noise(self._margin(z), self.noise_var, generator))
-        flipped = uniform_like(parts, generator) < self.flip_prob.unsqueeze(-1).to(z.device)
+        flipped = uniform_like(parts, generator) < moved(self.flip_prob.unsqueeze(-1), z.device)
         return unpack(((parts >= 0) != flipped).to(parts.dtype) * 2 - 1)
 
     def check_size(self, size: int) -> None:

@@ -7,16 +7,19 @@ import torch
 from torch import Tensor
 
 from ..messages import Estimate, odds_of
-from ..support.checks import as_finite, require, require_measurements, takes_arrays
+from ..support.checks import as_finite, fixed, require, require_measurements, takes_arrays
 from ..support.cpu import constant
 from ..support.declaring import derived, shortcut_for
 from ..support.options import Message, Option
 from ..support.parameters import natural, pack, unpack
+from ..support.precision import doubled
 from ..support.readback import any_nonzero
 from ..support.special import interval_score, normal_interval, takes_erfc
 from .base import Channel, for_both_parts
 from .entrywise import EntrywiseChannel, Update, add_noise, by_parts
 from .newton import map_update
+
+_NO_GRADIENT = "learn an offset and a gain with Calibrated, since parameters= takes no edges"
 
 
 class Quantized(EntrywiseChannel):
@@ -51,11 +54,11 @@ class Quantized(EntrywiseChannel):
     ) -> None:
         super().__init__(mask=mask, mode=mode)
         option = Option("thresholds", owner=Quantized)
-        edges = as_finite(str(option), thresholds).detach()
+        edges = fixed(str(option), as_finite(str(option), thresholds), _NO_GRADIENT)
         if edges.ndim != 1 or edges.numel() == 0 or edges.is_complex():
             raise ValueError(Message(option, " must be a flat list of real numbers."))
         require(edges.diff() > 0, Message(option, " must increase strictly."))
-        self.register_buffer("thresholds", edges.double().clone())
+        self.register_buffer("thresholds", doubled(edges).clone())
         self.noise_var = noise_var
         self._require_noise_for_map()
 
@@ -77,7 +80,7 @@ class Quantized(EntrywiseChannel):
     def on_parts(self) -> Channel:
         mask = None if self.mask is None else for_both_parts(self.mask)
         return Quantized(
-            self.thresholds, for_both_parts(self.noise_var / 2), mask=mask, mode=self.mode
+            self.thresholds, for_both_parts(self.noise_var.detach() / 2), mask=mask, mode=self.mode
         )
 
     def _interval(self, p: Tensor, total: Tensor, y: Tensor) -> tuple[Tensor, ...]:

@@ -11,7 +11,7 @@ from ..network import GLMVAMP, VAMP
 
 def changed_modules(net: GLMVAMP) -> dict[str, nn.Module]:
     """What the constructor would not build again from the network's arguments, by place."""
-    channel = AWGN(net.noise_var) if isinstance(net, VAMP) else net.channel
+    channel = AWGN(net.noise_var.detach()) if isinstance(net, VAMP) else net.channel
     usual = {"prior": _structure(net.prior), "channel": _structure(channel)}
     changed: dict[str, nn.Module] = {}
     for place, layer in _distinct_layers(net).items():

@@ -14,6 +14,7 @@ from ..messages import Messages
 from ..mimo import MIMODetector
 from ..network import GLMVAMP, VAMP
 from ..operators.base import Operator
+from ..operators.convolution import LearnedConvolution
 from ..operators.dense import PlainMatrix
 from ..support.options import Message, Option
 from ..support.parameters import Part, pack, unpack
@@ -26,6 +27,7 @@ FORMAT = "vamp-torch network"
 VERSION = 1
 _LATER_OPTIONS = ("precisions", "update", "rescale", "noise_range", "hard_out")
 _LAYERS = {kind.__name__: kind for kind in (GLMVAMPLayer, VAMPLayer)}
+_UNEXPORTED = {kind.__name__: kind for kind in (PlainMatrix, LearnedConvolution)}
 _DTYPES = {
     str(dtype): dtype
     for dtype in (torch.bfloat16, torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -154,7 +156,7 @@ def _encode(value: Any) -> Any:
 
 def _loadable(name: str) -> type[Part] | None:
     """The library's own part of this name. Loading a file builds no other class."""
-    kind = PlainMatrix if name == "PlainMatrix" else exported(name)
+    kind = _UNEXPORTED.get(name) or exported(name)
     return kind if isinstance(kind, type) and issubclass(kind, Part) else None
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..messages import Estimate
-from ..support.checks import as_finite, dtype_for, require, require_precision, takes_arrays
+from ..support.checks import as_finite, dtype_for, fixed, require, require_precision, takes_arrays
 from ..support.cpu import times
 from ..support.options import Message, Option
 from ..support.parameters import pack, unpack
@@ -14,7 +14,7 @@ from .base import Operator
 from .cholesky import work_of
 from .factorising import thin_svd
 from .rounded import Rounded
-from .svd import Factored, SVDOperator
+from .svd import AS_A_TENSOR, Factored, SVDOperator
 from .transforms import Matrix
 
 _MOST_ENTRIES = 2**28
@@ -81,7 +81,7 @@ class Dense(Factored):
         products: torch.dtype | None = None,
     ) -> None:
         require_products(products)
-        matrix = checked_matrix(matrix, force).detach()
+        matrix = fixed("A", checked_matrix(matrix, force), AS_A_TENSOR)
         dtype = dtype_for("A", matrix, dtype)
         U, s, V = thin_svd(matrix, dtype)
         require(s[..., 0] > 0, "A is all zeros, so y says nothing about x.")
@@ -130,7 +130,7 @@ class PlainMatrix(Operator):
         return times(z, self.matrix.conj())
 
     def current(self) -> Operator:
-        return Dense(self.matrix)
+        return Dense(self.matrix.detach())
 
     def spectrum(self) -> tuple[Tensor, Tensor | None]:
         return self.current().spectrum()
@@ -194,7 +194,7 @@ class Perturbed(Dense):
     """The SVD of a detached matrix, plus first-order terms in A - A.detach(), whose value is 0."""
 
     def __init__(self, matrix: Tensor) -> None:
-        super().__init__(matrix)
+        super().__init__(matrix.detach())
         self.change = matrix - matrix.detach()
         left, right = (unpack(factor.get_buffer("packed")) for factor in (self.U, self.V))
         self.square_change = 2 * self.s * (left.conj() * (self.change @ right)).sum(-2).real

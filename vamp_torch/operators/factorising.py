@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import real_dtype
-from ..support.precision import own_precision
+from ..support.precision import doubled, own_precision
 from ..support.readback import holds
 
 # Through the Gram matrix, the larger factor is orthonormal only to κ² · 1e-16. These limits on κ
@@ -19,7 +19,7 @@ def thin_svd(matrix: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor
         V, s, U = thin_svd(matrix.mH, dtype)
         return U.resolve_conj(), s, V.resolve_conj()
     given = matrix.cpu() if matrix.device.type == "mps" else matrix
-    matrix = given.to(torch.complex128 if matrix.is_complex() else torch.float64)
+    matrix = doubled(given)
     gram = _lower_gram(matrix)
     size = gram.diagonal(dim1=-2, dim2=-1).real.amax(-1)
     if holds((size > 1e-60) & (size < 1e60)):

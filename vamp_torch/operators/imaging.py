@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.checks import as_finite, as_mask, as_shape, dtype_for, real_dtype, require
+from ..support.checks import as_mask, fixed, real_dtype, require
 from ..support.parameters import pack, unpack
-from .svd import Factored
+from ..support.precision import doubled
+from .convolution import LearnedConvolution, checked_kernel, response_of
+from .svd import AS_A_TENSOR, Factored
 from .transforms import Adjoint, Chain, Fourier, Hartley, Scatter, Transform
 
 
@@ -64,7 +66,7 @@ class MaskedFourier(Factored):
         else:
             # A real x has one value for each pair of opposite frequencies.
             axes = tuple(range(mask.ndim))
-            squares = (mask.double() + mask.flip(axes).roll([1] * mask.ndim, axes)) / 2
+            squares = (doubled(mask) + mask.flip(axes).roll([1] * mask.ndim, axes)) / 2
             s, V = squares[squares > 0].sqrt(), Chain(Hartley(fourier.shape), _kept(squares > 0))
             U = Chain(_Interleaved(samples), V, _Diagonal(1 / s))
         shape = len(kept.index) * (1 if dtype.is_complex else 2), mask.numel()
@@ -77,7 +79,7 @@ class CircularConvolution(Factored):
 
     Args:
         kernel: With as many axes as the array. Its centre is its entry at size // 2 along each, as
-            in `scipy.ndimage.convolve`.
+            in `scipy.ndimage.convolve`. If it requires grad, it is held as it is, and so trains.
         signal_shape: The shape of the array.
         dtype: The dtype to run in; the kernel's own unless given.
 
@@ -89,20 +91,17 @@ class CircularConvolution(Factored):
 
     packed_kernel: Tensor
 
+    def __new__(cls, kernel: Any = None, *others: Any, **options: Any) -> Any:
+        if cls is CircularConvolution and getattr(kernel, "requires_grad", False):
+            return LearnedConvolution(kernel, *others, **options)
+        return super().__new__(cls)
+
     def __init__(
         self, kernel: Any, signal_shape: Sequence[int] | int, *, dtype: torch.dtype | None = None
     ) -> None:
-        kernel, shape = as_finite("kernel", kernel).detach(), as_shape("signal_shape", signal_shape)
-        if kernel.ndim != len(shape) or any(
-            k > n for k, n in zip(kernel.shape, shape, strict=True)
-        ):
-            raise ValueError(f"A kernel of shape {tuple(kernel.shape)} does not fit in {shape}.")
-        dtype = dtype_for("The kernel", kernel, dtype)
-        require((kernel != 0).any(), "The kernel is all zeros, so y says nothing about x.")
-        padded = kernel.new_zeros(shape, dtype=torch.complex128)
-        padded[tuple(slice(size) for size in kernel.shape)] = kernel
-        centred = padded.roll([-(size // 2) for size in kernel.shape], tuple(range(len(shape))))
-        response = torch.fft.fftn(centred).flatten()
+        kernel, shape, dtype = checked_kernel(kernel, signal_shape, dtype)
+        kernel = fixed("A subclass's kernel", kernel, AS_A_TENSOR)
+        response = response_of(doubled(kernel), shape)
         s = response.abs() * (response.abs() > 1e-14 * response.abs().max())
         phases = _Diagonal(torch.where(s > 0, response.sgn(), 1))
         fourier, size = Fourier(shape), math.prod(shape)

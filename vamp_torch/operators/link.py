@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import as_tensor, broadcasts_to, require
-from ..support.precision import doubled, for_exact_products
+from ..support.precision import doubled, for_exact_products, moved
 from ..support.readback import fails, holds
 from ..support.special import abs2
 
@@ -20,7 +20,9 @@ def checked_inputs(y: Any, h: Any, s: Any, like: Tensor) -> tuple[Tensor, Tensor
             )
     y, h, s = (as_tensor(name, value) for name, value in (("y", y), ("h", h), ("s", s)))
     # An exported program would keep even a needless move, with its device's name.
-    y, h, s = (each if each.device == like.device else each.to(like.device) for each in (y, h, s))
+    y, h, s = (
+        each if each.device == like.device else moved(each, like.device) for each in (y, h, s)
+    )
     if h.ndim < 2 or y.shape[-1:] != h.shape[-2:-1] or 0 in h.shape[-2:]:
         raise ValueError(
             f"y has shape {tuple(y.shape)} and h {tuple(h.shape)}, but they must be (..., M) and "

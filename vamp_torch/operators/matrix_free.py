@@ -13,7 +13,7 @@ from ..support.parameters import shallow_copy
 from ..support.random import seeded
 from ..support.readback import fails, readable
 from .base import Operator
-from .krylov import lanczos_quadrature, solve
+from .krylov import lanczos_quadrature, learned_quadrature, solve
 from .probing import chirp, require_adjoint
 from .transforms import Product, Products, Transform
 
@@ -32,7 +32,9 @@ class Iterative(Operator):
     is_iterative = True
     guesses: tuple[Tensor, Tensor | None] | None = None
     _unused_signs: Tensor | None = None
+    _used_signs: Tensor | None = None
     _few_steps: int | None = None
+    _is_learned = False
 
     def __init__(
         self,
@@ -66,13 +68,15 @@ class Iterative(Operator):
             return
         with torch.inference_mode(False):
             squares, counts = self._estimate_spectrum(self._unused_signs)
-        self._unused_signs = None
+        self._used_signs, self._unused_signs = self._unused_signs, None
         self.register_buffer("squares", squares)
         self.register_buffer("counts", counts)
         if "steps" not in vars(self):
-            present = squares[counts > 1e-3 / self.probes]
-            condition = math.sqrt(present.max() / present.min().clamp_min(1e-6 * present.max()))
-            self.steps = min(math.ceil(_STEPS_PER_CONDITION * condition), _MOST_STEPS)
+            most = squares.where(counts > 1e-3 / self.probes, 0).max()
+            least = squares.where(counts > 1e-3 / self.probes, most).min().clamp_min(1e-6 * most)
+            ratio = readable(most / least)
+            wanted = _MOST_STEPS if ratio is None else _STEPS_PER_CONDITION * math.sqrt(ratio)
+            self.steps = min(math.ceil(wanted), _MOST_STEPS)
 
     def __getattr__(self, name: str) -> Any:
         if name in _SET_UP and self._unused_signs is not None:
@@ -103,8 +107,8 @@ class Iterative(Operator):
         return view
 
     def _estimate_spectrum(self, signs: Tensor) -> tuple[Tensor, Tensor]:
-        probes = (2.0 * signs - 1).to(self.device, self.dtype)
-        squares, shares = lanczos_quadrature(self._gram, probes)
+        quadrature = learned_quadrature if self._is_learned else lanczos_quadrature
+        squares, shares = quadrature(self._gram, (2.0 * signs - 1).to(self.device, self.dtype))
         require(squares.isfinite(), "The operator's products are not finite.")
         require(squares.max() > 0, "A is all zeros, so y says nothing about x.")
         return squares, shares * min(self.shape)
@@ -139,18 +143,26 @@ class Iterative(Operator):
         if self.guesses is not None:
             x, z = self.guesses
             guess = (p - (self(x) if z is None else z)) / ratio
-        return solve(self._gram, p - self(r), ratio, self.steps, guess)
+        return solve(self._gram, p - self(r), ratio, self.steps, guess, self._is_learned)
 
     def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
         if self._few_steps is not None and self.guesses is not None:
             # On the side of x, even if that is the larger: a guess at x says little of the dual.
             x = self.guesses[0]
             pull = self.adjoint(projected - self(x)) + ratio * (r - x)
-            return x - r + solve(lambda v: self.adjoint(self(v)), pull, ratio, self._few_steps)
+            how = self._few_steps, None, self._is_learned
+            return x - r + solve(lambda v: self.adjoint(self(v)), pull, ratio, *how)
         if self._wide:
             return self.adjoint(self._dual(r, projected, ratio))
         guess = None if self.guesses is None else self.guesses[0] - r
-        return solve(self._gram, self.adjoint(projected - self(r)), ratio, self.steps, guess)
+        return solve(
+            self._gram,
+            self.adjoint(projected - self(r)),
+            ratio,
+            self.steps,
+            guess,
+            self._is_learned,
+        )
 
     def lmmse(self, r: Tensor, p: Tensor, ratio: Tensor) -> tuple[Estimate, Estimate]:
         if not self._wide or self._few_steps is not None:
@@ -169,7 +181,8 @@ class MatrixFree(Iterative):
     Each linear step is a fixed number of conjugate-gradient steps, so no layer waits on the device.
     They start from the denoisers' estimates, which are the answer at a fixed point.
     The trace comes from a spectrum estimated by Lanczos quadrature on random probes, and estimated
-    again if the functions change.
+    again if the functions change. Gradients reach whatever tensors the functions read, through both
+    the linear step and the spectrum, with memory that does not grow with the steps.
 
     Args:
         forward: Maps (..., N) to (..., M).
@@ -207,22 +220,33 @@ class MatrixFree(Iterative):
             raise TypeError("MatrixFree takes two functions: the product and the adjoint product.")
         products, sizes = Products(forward, adjoint), as_shape("shape", shape)
         super().__init__(products, sizes, steps, probes, generator, dtype, device)
-        self._fingerprint = self._probe()
+        self._fingerprint = self._probe().detach()
 
-    @torch.no_grad()
     def _probe(self) -> Tensor:
         return self(chirp(self.shape[1], self.anchor.new_zeros(1, 1).to(self.dtype)))
 
     def current(self) -> Operator:
         """The functions may read tensors that change, so one product checks the spectrum's age."""
         self.prepare()
-        if self._fingerprint is not None and readable(self.anchor) is not None:
-            now = self._probe()
-            if fails((now - self._fingerprint.to(now)).norm() <= 1e-3 * now.norm()):
-                with torch.inference_mode(False):
-                    self.squares, self.counts = self._estimate_spectrum(self._signs(seeded()))
-                self._fingerprint = now
+        old = None if readable(self.anchor) is None else self._fingerprint
+        if old is None and not torch.is_grad_enabled():
+            return self
+        now = self._probe()
+        if now.requires_grad:
+            view = shallow_copy(self)
+            view._is_learned = True  # noqa: SLF001
+            view.squares, view.counts = view._estimate_spectrum(self._same_signs())  # noqa: SLF001
+            return view
+        rounding = 100 * torch.finfo(now.dtype).eps
+        if old is not None and fails((now - old.to(now)).norm() <= rounding * now.norm()):
+            with torch.inference_mode(False):
+                self.squares, self.counts = self._estimate_spectrum(self._same_signs())
+            self._fingerprint = now
         return self
+
+    def _same_signs(self) -> Tensor:
+        """With the same probes, the spectrum is a smooth function of the operator."""
+        return self._signs(seeded()) if self._used_signs is None else self._used_signs
 
     def arguments(self) -> dict[str, Any]:
         return {"forward": self.forward, "adjoint": self.adjoint, "shape": self.shape}

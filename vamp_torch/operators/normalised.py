@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from ..messages import Estimate
-from ..support.checks import takes_arrays
+from ..support.checks import fixed, takes_arrays
 from ..support.declaring import derived
 from ..support.parameters import shallow_copy
 from .base import Operator
 from .dense import Dense, checked_matrix
+from .svd import AS_A_TENSOR
 
 _UNEQUAL = 3.0  # Chance alone seldom spreads the norms of a random matrix by this factor.
 
@@ -37,7 +38,7 @@ class Normalised(Operator):
     resolution = derived(lambda normalised: normalised.unit.resolution)
 
     def __init__(self, matrix: Any, *, dtype: torch.dtype | None = None) -> None:
-        matrix = checked_matrix(matrix).detach()
+        matrix = fixed("A", checked_matrix(matrix), AS_A_TENSOR)
         norms = torch.linalg.vector_norm(matrix, dim=-2)
         norms = torch.where(norms > 0, norms, 1.0)
         self._hold(Dense(matrix / norms.unsqueeze(-2), dtype=dtype), norms)

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from ..support.checks import as_finite, require, require_count
-from .svd import Factored
+from ..support.checks import as_finite, fixed, require, require_count
+from .svd import AS_A_TENSOR, Factored
 from .transforms import DCT, Adjoint, Chain, Hadamard, Scatter, Transform
 
 
@@ -26,7 +26,7 @@ class _Randomized(Factored):
         if flat:
             s = torch.full((rank,), (columns / rank) ** 0.5, dtype=torch.float64)
         else:
-            s = as_finite("singular_values", singular_values)
+            s = fixed("singular_values", as_finite("singular_values", singular_values), AS_A_TENSOR)
             if s.shape != (rank,) or s.is_complex():
                 raise ValueError(f"singular_values must be {rank} real numbers, not {s.shape}.")
             require((s >= 0) & (s.max() > 0), "singular_values must be ≥ 0, and not all 0.")

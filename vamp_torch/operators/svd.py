@@ -7,11 +7,21 @@ import torch
 from torch import Tensor
 
 from ..messages import Estimate
-from ..support.checks import as_finite, as_shape, complex_dtype, real_dtype, require, takes_arrays
+from ..support.checks import (
+    as_finite,
+    as_shape,
+    complex_dtype,
+    fixed,
+    real_dtype,
+    require,
+    takes_arrays,
+)
 from ..support.parameters import unpack
 from .base import Operator
 from .probing import require_isometry
 from .transforms import Matrix, Products, Transform
+
+AS_A_TENSOR = "give the network the whole matrix as a tensor, or its two products in MatrixFree"
 
 
 class Factored(Operator):
@@ -98,7 +108,7 @@ class SVDOperator(Factored):
         *,
         dtype: torch.dtype | None = None,
     ) -> None:
-        s = as_finite("s", s)
+        s = fixed("s", as_finite("s", s), AS_A_TENSOR)
         if s.ndim not in (1, 2) or s.is_complex() or s.numel() == 0:
             raise ValueError(f"s must be a real vector or a batch of them, not {tuple(s.shape)}.")
         require(s >= 0, "The singular values s must not be negative.")
@@ -132,7 +142,7 @@ def _factor(name: str, factor: Any, s: Tensor, size: int | None) -> tuple[Transf
         return Products(*factor), size
     if callable(factor):
         raise TypeError(f"Give {name} as a pair of functions: (product, adjoint product).")
-    matrix = as_finite(name, factor)
+    matrix = fixed(name, as_finite(name, factor), AS_A_TENSOR)
     if matrix.ndim != s.ndim + 1 or (*matrix.shape[:-2], matrix.shape[-1]) != s.shape:
         raise ValueError(
             f"{name} has shape {tuple(matrix.shape)}, but needs one column for each of the "

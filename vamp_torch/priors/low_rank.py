@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from ..messages import Estimate, odds_of
-from ..support.checks import as_finite, require, require_count
+from ..support.checks import as_finite, fixed, require, require_count
 from ..support.cpu import times
 from ..support.parameters import pack, unpack
-from ..support.precision import exact_product
+from ..support.precision import doubled, exact_product, has_doubles
 from ..support.special import abs2
 from .base import Prior, draw_options
 from .examples import as_examples
@@ -95,7 +95,8 @@ class LowRankMixture(Prior):
         """
         sizes = require_count("components", components), require_count("rank", rank, 0)
         prior = cls(*fitted_components(as_examples(x), *sizes, generator))
-        return prior.to(x.device) if isinstance(x, Tensor) else prior
+        device = x.device if isinstance(x, Tensor) else prior.unit.device
+        return prior.to(device, torch.float64 if has_doubles(device) else torch.float32)
 
     @property
     def weights(self) -> Tensor:
@@ -252,7 +253,10 @@ def _mixed_rest(answers: _Answers, means: Tensor, rows: Tensor) -> Tensor:
 
 def _checked(**given: Any) -> list[Tensor]:
     """The constructor's arguments, in double precision."""
-    values = [as_finite(name, value).detach() for name, value in given.items()]
+    remedy = (
+        'train the network\'s own copy with learn="prior", since parameters= takes none of these'
+    )
+    values = [fixed(name, as_finite(name, value), remedy) for name, value in given.items()]
     weights, means, directions, variances, white = values
     count, rank, size = directions.shape if directions.ndim == 3 else (-1, -1, -1)
     wanted = [(count,), (count, size), (count, rank, size), (count, rank), (count,)]
@@ -265,8 +269,8 @@ def _checked(**given: Any) -> list[Tensor]:
     for name, value in (("weights", weights), ("variances", variances), ("white", white)):
         require(value > 0, f"LowRankMixture: {name} must be positive.")
     require((weights.sum() - 1).abs() < 1e-4, "LowRankMixture: weights must sum to 1.")
-    dtype = torch.complex128 if means.is_complex() or directions.is_complex() else torch.float64
+    dtype = torch.promote_types(doubled(means).dtype, directions.dtype)
     rows = directions.to(dtype)
     gaps = rows @ rows.mH - torch.eye(rank, device=rows.device)
     require(gaps.abs() < 1e-3, "LowRankMixture: the rows of directions must be orthonormal.")
-    return [weights.double(), means.to(dtype), rows, variances.double(), white.double()]
+    return [doubled(weights), means.to(dtype), rows, doubled(variances), doubled(white)]

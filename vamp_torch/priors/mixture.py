@@ -5,11 +5,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..support.checks import as_finite
+from ..support.checks import as_finite, fixed
 from ..support.options import COMPLEX_OPERATOR, Message
 from ..support.parameters import natural, pack, unpack
+from ..support.precision import doubled
 from ..support.special import abs2, log_normal
 from .base import Prior, draw_options
+
+_AS_MEANS = "use a narrow GaussianMixture, whose means can be given by parameters="
 
 
 class GaussianMixture(Prior):
@@ -87,10 +90,10 @@ class Discrete(Prior):
         self, values: Sequence[complex] | Tensor, probs: Sequence[float] | Tensor | None = None
     ) -> None:
         super().__init__()
-        points = as_finite("Discrete: values", values).detach()
+        points = fixed("Discrete: values", as_finite("Discrete: values", values), _AS_MEANS)
         if points.numel() < 2:
             raise ValueError("Discrete needs at least two values.")
-        self.register_buffer("packed_values", pack(points).double().clone())
+        self.register_buffer("packed_values", doubled(pack(points)).clone())
         self.probs = [1 / points.numel()] * points.numel() if probs is None else probs
         _require_lists(values=points, probs=self.probs)
 

@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -125,6 +126,17 @@ def as_finite(name: str, value: Any) -> Tensor:
         f"{name} holds NaN or infinity, or masked entries: remove or replace them.",
     )
     return tensor
+
+
+def fixed(name: str, value: Tensor, remedy: str) -> Tensor:
+    """The value of a tensor that a constructor copies, with a warning if it wanted a gradient."""
+    if value.requires_grad and torch.is_grad_enabled():
+        warnings.warn(
+            f"{name} requires grad, but it is copied, so no gradient will reach it. For one, "
+            f"{remedy}. If none is wanted, give it as .detach().",
+            stacklevel=3,
+        )
+    return value.detach()
 
 
 def as_mask(value: Any) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .autograd import is_transformed
+from .precision import full_sums
 from .readback import readable
 
 _STRIP = 16
@@ -119,4 +120,5 @@ def rounded_times(rows: Tensor, matrix: Tensor) -> Tensor:
     rounded = rows.to(matrix.dtype)
     if rows.is_cpu and not _HAS_BFLOAT16:  # torch's own emulation is many times slower than this.
         return times(rounded.float(), matrix.float()).to(matrix.dtype).to(rows.dtype)
-    return times(rounded, matrix).to(rows.dtype)
+    with full_sums(rows.device):
+        return times(rounded, matrix).to(rows.dtype)

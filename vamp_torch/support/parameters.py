@@ -14,10 +14,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from .checks import as_tensor, require_choice
+from .checks import as_tensor, fixed, require_choice
 from .declaring import MissingMethod, bypassed_methods, is_outdated
 from .options import Message, Option
+from .precision import doubled
 from .readback import fails, holds
+
+BY_PARAMETERS = 'pass it to the network\'s call, as in net(y, parameters={"channel.noise_var": v})'
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -123,10 +126,10 @@ def natural(name: str, domain: str, power: int = 0) -> Any:
 
     def write(part: "Part", given: Any) -> None:
         label = Option(name, owner=type(part))
-        value = as_tensor(str(label), given).detach()
+        value = fixed(str(label), as_tensor(str(label), given), BY_PARAMETERS)
         if value.is_complex():
             raise ValueError(Message(label, f" must be real, but is {given}."))
-        value = value.double()
+        value = doubled(value)
         zero = constraint.may_be_zero and value.numel() == 1 and holds(value == 0)
         if not zero and fails(value.isfinite() & constraint.admits(value)):
             found = f"is {value.tolist()}" if value.numel() <= 8 else "some of its entries are not"

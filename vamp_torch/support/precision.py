@@ -24,20 +24,49 @@ def full_convolutions(device: torch.device) -> contextlib.AbstractContextManager
 
 @contextlib.contextmanager
 def _without_tf32() -> Iterator[None]:
-    cudnn: Any = torch.backends.cudnn
-    before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
-    # torch keeps an older switch beside these two, and `cudnn.flags` raises unless all agree.
-    moves_older_switch = before == ("tf32", "tf32")
-    if moves_older_switch:
-        cudnn.allow_tf32, cudnn.rnn.fp32_precision = False, "ieee"
-    if before[0] == "tf32":
-        cudnn.conv.fp32_precision = "ieee"
+    """Convolutions follow CUDA's switch until their own is set, and that cannot be undone."""
+    backends: Any = torch.backends
+    cudnn = backends.cudnn
+    with contextlib.ExitStack() as stack:
+        if cudnn.conv.fp32_precision == "tf32":
+            stack.enter_context(_older_switch_kept_readable())
+            is_inherited = cudnn.fp32_precision == backends.fp32_precision
+            stack.callback(
+                setattr, cudnn, "fp32_precision", "none" if is_inherited else cudnn.fp32_precision
+            )
+            cudnn.fp32_precision = "ieee"
+        if cudnn.conv.fp32_precision == "tf32":  # So their own has been set before.
+            stack.callback(setattr, cudnn.conv, "fp32_precision", "tf32")
+            cudnn.conv.fp32_precision = "ieee"
+        yield
+
+
+@contextlib.contextmanager
+def _older_switch_kept_readable() -> Iterator[None]:
+    """`cudnn.flags` and the compiler read `allow_tf32`, which raises if the switches disagree."""
+    core = vars(torch._C)  # noqa: SLF001
+    read = core["_get_cudnn_allow_tf32"]
+    with contextlib.suppress(RuntimeError):
+        core["_get_cudnn_allow_tf32"] = read().__bool__
     try:
         yield
     finally:
-        if moves_older_switch:
-            cudnn.allow_tf32 = True
-        cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = before
+        core["_get_cudnn_allow_tf32"] = read
+
+
+@contextlib.contextmanager
+def full_sums(device: torch.device) -> Iterator[None]:
+    """By default cuBLAS may sum bfloat16 products in bfloat16, which can cost 6 dB."""
+    matmul: Any = torch.backends.cuda.matmul
+    name = "allow_bf16_reduced_precision_reduction"
+    if device.type != "cuda" or torch.compiler.is_compiling() or not getattr(matmul, name):
+        yield
+        return
+    setattr(matmul, name, False)
+    try:
+        yield
+    finally:
+        setattr(matmul, name, True)
 
 
 def _products_are_rounded() -> bool:
@@ -51,11 +80,23 @@ def _products_are_rounded() -> bool:
 vars(_products_are_rounded)["_dynamo_marked_constant"] = True
 
 
+def has_doubles(device: torch.device | str) -> bool:
+    """Apple's MPS has no float64. The meta device is treated alike, so that it can stand in."""
+    return torch.device(device).type not in ("mps", "meta")
+
+
 def doubled(tensor: Tensor) -> Tensor:
-    """The tensor in double precision, on a device that has it."""
-    if tensor.device.type == "mps":
-        return tensor
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float64))
+    """The tensor in double precision; or in single, on a device that has no other."""
+    widest = torch.float64 if has_doubles(tensor.device) else torch.float32
+    return tensor.to(torch.promote_types(tensor.dtype, widest))
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on the device: in single precision, if it has to be."""
+    if has_doubles(device) or tensor.device == device:
+        return tensor.to(device)
+    single = {torch.float64: torch.float32, torch.complex128: torch.complex64}
+    return tensor.to(device, single.get(tensor.dtype, tensor.dtype))
 
 
 def for_exact_products(tensor: Tensor) -> Tensor:

@@ -1,0 +1,76 @@
+"""`parameters=`: values that hold for one call of a network, and that gradients reach."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from ..denoiser import Denoiser
+from ..support.checks import as_finite, require
+from ..support.parameters import pack, shallow_copy
+
+Network = TypeVar("Network", bound=nn.Module)
+
+
+def with_parameters(net: Network, parameters: Mapping[str, Any], y: Any) -> Network:
+    """A view of the network, whose every prior and channel has these values in place of its own."""
+    batch = tuple((y if hasattr(y, "shape") else torch.as_tensor(y)).shape[:-1])
+    like = net.get_buffer("operator.anchor")
+    values = {}
+    for label, given in parameters.items():
+        if not str(label).startswith(("prior.", "channel.")):
+            raise ValueError(f'parameters has {label!r}, but its keys are like "prior.rate".')
+        value = as_finite(label, given)
+        values[label] = value.to(
+            like.device, like.dtype.to_complex() if value.is_complex() else like.dtype
+        )
+
+    def viewed(module: Any) -> Any:
+        view = shallow_copy(module)
+        for label, value in values.items():
+            role, _, path = label.partition(".")
+            if role in vars(view)["_modules"]:
+                setattr(view, role, _with_value(getattr(view, role), path, value, batch, label))
+        return view
+
+    view = viewed(net)
+    view.layers = shallow_copy(view.layers)
+    for name, layer in list(view.layers.named_children()):
+        setattr(view.layers, name, viewed(layer))
+    vars(view).update(_compiled_stack=None, _has_given_values=True)
+    return view
+
+
+def _with_value(part: Any, path: str, value: Tensor, batch: tuple[int, ...], label: str) -> Any:
+    view, (name, _, rest) = shallow_copy(part), path.partition(".")
+    if rest and isinstance(getattr(part, name, None), Denoiser):  # As in "channel.base.noise_var".
+        setattr(view, name, _with_value(getattr(part, name), rest, value, batch, label))
+        return view
+    if path == "thresholds" and "packed_thresholds" in vars(part)["_buffers"]:
+        view.substitute("packed_thresholds", pack(value))
+        return view
+    if path not in part.constraints():
+        known = ", ".join(_declared(part)) or "nothing"
+        raise ValueError(f"parameters has {label!r}, but {type(part).__name__} declares {known}.")
+    constraint = part.constraints()[path]
+    if value.is_complex():
+        raise TypeError(f"{label} must be real.")
+    require(constraint.admits(value), f"{label} must be {constraint.description}.")
+    if constraint.may_be_zero:  # The logarithm of 0 would give the gradient NaN.
+        value = value + torch.finfo(value.dtype).tiny ** 0.75
+    # `Posterior.parameters` has no axis for the entries, which a part's own values have.
+    entries = -2 if part.has_components else -1
+    if batch and tuple(value.shape[: value.ndim + entries + 1]) == batch:
+        value = value.unsqueeze(entries)
+    vars(view)["_buffers"].pop(f"zero_{path}", None)
+    vars(view)["_parameters"][f"raw_{path}"] = constraint.to_raw(value)
+    return view
+
+
+def _declared(part: Denoiser) -> list[str]:
+    inner = [(name, child) for name, child in part.named_children() if isinstance(child, Denoiser)]
+    return [
+        *part.constraints(),
+        *(f"{k}.{name}" for k, child in inner for name in _declared(child)),
+    ]
