@@ -5,7 +5,10 @@ on which nothing can be computed.
 """
 
 import re
+import subprocess
+import sys
 
+import numpy as np
 import pytest
 import torch
 from test_denoisers import CASES
@@ -103,6 +106,91 @@ def test_convolutions_keep_full_precision_on_cuda(fake):
     assert seen == ["ieee"] and torch.backends.cudnn.conv.fp32_precision == before == "tf32"
     with full_convolutions(torch.device("cpu")):
         assert torch.backends.cudnn.allow_tf32
+
+
+def test_torchs_own_switches_still_reach_cudnn_afterwards():
+    """In a process of its own, since a switch that has once been set cannot be unset."""
+    program = """
+import torch
+from vamp_torch.support.precision import full_convolutions
+
+def inside():
+    with full_convolutions(torch.device("cuda")):
+        return cudnn.conv.fp32_precision
+
+cudnn, at_first = torch.backends.cudnn, torch.backends.cudnn.allow_tf32
+torch.backends.fp32_precision = "ieee"
+follows = cudnn.conv.fp32_precision
+torch.backends.fp32_precision = "none"
+assert (inside(), cudnn.conv.fp32_precision, cudnn.allow_tf32) == ("ieee", "tf32", at_first)
+torch.backends.fp32_precision = "ieee"
+assert cudnn.conv.fp32_precision == follows
+cudnn.conv.fp32_precision = "tf32"
+assert (inside(), cudnn.conv.fp32_precision) == ("ieee", "tf32")
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_bfloat16_products_are_summed_in_float32_on_cuda(fake):
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), options=None):
+            if "mm" in str(function) and arguments[0].dtype == torch.bfloat16:
+                seen.add(matmul.allow_bf16_reduced_precision_reduction)
+            return function(*arguments, **options or {})
+
+    seen, matmul = set(), torch.backends.cuda.matmul
+    operator = vt.Dense(fake(16, 8), products=torch.bfloat16)
+    with Watching():
+        operator.current().lmmse(fake(2, 8), fake(2, 16), fake(2, 1))
+    assert seen == {False} and matmul.allow_bf16_reduced_precision_reduction
+
+
+class NoDoubles(TorchDispatchMode):
+    """The meta device stands in for Apple's MPS, which has no float64."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        result = function(*arguments, **options or {})
+        is_double = getattr(result, "dtype", None) in (torch.float64, torch.complex128)
+        assert not (is_double and result.is_meta), function
+        return result
+
+
+def on_meta(*shape, **options):
+    return torch.ones(shape, device="meta", **options)
+
+
+WITHOUT_DOUBLES = {
+    "a network": lambda: vt.GLMVAMP(
+        on_meta(8, 4),
+        vt.Laplace(on_meta(4)),
+        vt.Probit(0.1, thresholds=on_meta(8)),
+        2,
+        rescale=True,
+    )(np.ones(8)),
+    "samples": lambda: vt.OutlierNoise(0.1, torch.ones(8), torch.rand(8)).sample(
+        vt.Logistic(torch.ones(8)).sample(on_meta(8))
+    ),
+    "conjugate gradients": lambda: vt.VAMP(
+        vt.MatrixFree(torch.neg, torch.neg, (4, 4), steps=2, device="meta"), vt.Gaussian(), 0.1, 2
+    )(on_meta(4)),
+    "a blur": lambda: vt.CircularConvolution(on_meta(3), 8)(on_meta(8)),
+    "the detector": lambda: (
+        vt.MIMODetector([1 + 0j, -1], iterations=2)
+        .float()
+        .to("meta")(on_meta(4, dtype=torch.cfloat), on_meta(4, 2, dtype=torch.cfloat), 0.1)
+    ),
+    "solve's matrix": lambda: (
+        vt.Solver(torch.randn(8, 4).double(), intercept=True, device="meta")
+        ._design()
+        .operator(on_meta(4))
+    ),
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_DOUBLES)
+def test_float32_needs_no_float64_on_its_device(name):
+    with NoDoubles():
+        assert WITHOUT_DOUBLES[name]().is_meta
 
 
 @pytest.mark.parametrize("name", ["outliers", "awgn"])

@@ -63,6 +63,11 @@ def _paths() -> Iterator[tuple[str, Path]]:
     yield "products in bfloat16", _called(rounded, signs)
     yield "entry precisions", _called(network(A, prior, probit, precisions="entry"), signs)
     yield "the ADMM update", _called(network(A, prior, probit, update="admm"), signs)
+    dithered = vt.Probit(1e-4, thresholds=0.1 * torch.randn(256))
+    yield (
+        "the step in amplitude",
+        _called(network(A, prior, dithered, rescale=True), dithered.sample(z)),
+    )
     tuned = _called(net, signs, call=lambda net, y: net.infer(y, tune=True, adaptive=True).mean)
     yield "self-tuning", tuned
     for channel in (
@@ -81,6 +86,12 @@ def _paths() -> Iterator[tuple[str, Path]]:
     for image in (vt.WaveletShrinkage((8, 8)), vt.PlugIn(vt.CNNDenoiser(hidden=4), (1, 8, 8))):
         restorer = network(A, image, vt.AWGN(1e-3), update="admm", tied=True).eval()
         yield type(image).__name__, _called(restorer, noisy)
+    walks, neural = 0.1 * torch.randn(200, 64).cumsum(-1), vt.NeuralPrior((8, 8), hidden=4)
+    for weight in neural.set_units(walks).parameters():  # Its last layer starts at zero.
+        weight.detach().add_(0.02 * torch.randn_like(weight))
+    for learned in (vt.LowRankMixture.from_signals(walks, 2, 8), neural):
+        decoder = network(A, learned, vt.AWGN(1e-2), tied=True)
+        yield type(learned).__name__, _called(decoder, vt.AWGN(1e-2).sample(walks[:8] @ A.T))
     yield "solve", _solved(A, noisy, "bernoulli-gaussian", "outliers", intercept=True)
     yield "a Lasso", _solved(A, noisy, vt.L1(0.01), vt.AWGN(1.0))
     qpsk = torch.tensor([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])

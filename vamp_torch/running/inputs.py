@@ -12,6 +12,7 @@ from ..messages import Measurements
 from ..operators.base import Operator
 from ..support.checks import as_mask, as_tensor, broadcasts_to, observed_in, require_precision
 from ..support.options import COMPLEX_OPERATOR, Message
+from ..support.precision import moved
 
 
 def checked_measurements(
@@ -44,7 +45,7 @@ def with_mask(
     """y as a tensor that fits a matrix of this shape, and its mask, with a masked array's own."""
     unmasked = None
     if not isinstance(y, Tensor):
-        y, unmasked = as_tensor("y", y).to(device), observed_in(y)
+        y, unmasked = moved(as_tensor("y", y), device), observed_in(y)
     _check_shape(y, shape)
     if mask is not None:
         mask = as_mask(mask).to(device)

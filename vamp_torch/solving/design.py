@@ -44,6 +44,7 @@ class Design:
         has_intercept: bool,
         dtype: torch.dtype,
         products: torch.dtype | None = None,
+        device: torch.device | None = None,
     ) -> None:
         keep_temporaries()
         self.transforms: list[Transform] = []
@@ -60,7 +61,7 @@ class Design:
                 self.transforms.append(transform)
                 matrix = transform.apply(matrix)
         self.has_intercept = matrix.has_intercept
-        unit = _solvable(matrix, dtype, products).with_few_probes()
+        unit = _solvable(matrix, dtype, products, device or given.device).with_few_probes()
         self.operator = _conditioned(unit, matrix)
         self.candidates = [(self.operator, Transform())]
         if units := Units.found_for(matrix, model):
@@ -69,7 +70,8 @@ class Design:
             # Under Gaussian noise only the columns matter; otherwise similar rows mislead too.
             is_gaussian = model.channel.is_additive and model.channel.is_convex
             sides = (matrix.unit,) if is_gaussian else (matrix.unit, matrix.unit.T)
-            self.is_generic, self.is_measured = all(map(_is_generic, sides)), matrix.unit.any(0)
+            self.is_generic = all(map(_is_generic, sides))
+            self.is_measured = matrix.unit.any(0).to(unit.device)
 
 
 def _conditioned(unit: Operator, matrix: Scaled) -> Operator:
@@ -77,18 +79,18 @@ def _conditioned(unit: Operator, matrix: Scaled) -> Operator:
     return Conditioned(unit, matrix.column_norms, matrix.row_norms, matrix.has_intercept)
 
 
-def _solvable(matrix: Scaled, dtype: torch.dtype, products: torch.dtype | None) -> Operator:
+def _solvable(
+    matrix: Scaled, dtype: torch.dtype, products: torch.dtype | None, device: torch.device
+) -> Operator:
     """The matrix factorised; or, if it is sparse or too large, ready for conjugate gradients."""
     unit, shape = matrix.unit, tuple(matrix.unit.shape)
-    matrix_free = partial(
-        MatrixFree, shape=shape, generator=seeded(), dtype=dtype, device=unit.device
-    )
+    matrix_free = partial(MatrixFree, shape=shape, generator=seeded(), dtype=dtype, device=device)
     if not unit.is_sparse:
         if is_factorisable(shape):
-            return Dense(unit, dtype=dtype, products=products).current()
-        unit = unit.to(dtype)
+            return Dense(unit, dtype=dtype, products=products).to(device).current()
+        unit = unit.to(device, dtype)
         return matrix_free(partial(times, matrix=unit.mT), partial(times, matrix=unit.conj()))
-    sparse = Sparse(unit, generator=seeded(), dtype=dtype)
+    sparse = Sparse(unit, generator=seeded(), dtype=dtype).to(device)
     if not matrix.has_intercept:
         return sparse
     direction = (matrix.intercept_column / matrix.intercept_column.norm()).to(sparse.anchor)

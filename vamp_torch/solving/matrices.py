@@ -11,6 +11,7 @@ from ..operators.base import Operator
 from ..operators.dense import checked_matrix
 from ..operators.linear_operators import from_linear_operator
 from ..operators.sparse import as_coordinates, is_sparse
+from ..support.precision import doubled, has_doubles
 from ..support.sizes import MOST_ENTRIES_FORMED, MOST_ENTRIES_MADE_DENSE
 
 # An intercept needs the plain matrix, so for its sake an operator of up to half a GiB is formed.
@@ -18,7 +19,7 @@ _MOST_ENTRIES_FOR_AN_INTERCEPT = 2**26
 
 
 def as_matrix(
-    given: Any, device: torch.device | str | None, intercept: bool, prefers_dense: bool
+    given: Any, device: torch.device, intercept: bool, prefers_dense: bool
 ) -> tuple[list[Tensor | Operator], tuple[int, ...], torch.dtype]:
     """The batch's matrices in double precision, or one operator; the shape; the given dtype."""
     given = from_linear_operator(given)
@@ -33,7 +34,7 @@ def as_matrix(
                 "large to form. Pass A as an array or a sparse matrix, or take the baseline off y."
             )
         else:
-            moved = given if device is None else copy.deepcopy(given).to(device)
+            moved = given if device == given.device else copy.deepcopy(given).to(device)
             with torch.no_grad():
                 return [moved.with_few_probes().current()], given.shape, given.dtype
     if is_sparse(given):
@@ -43,5 +44,6 @@ def as_matrix(
         matrix = matrix.to_dense() if is_small else matrix
     else:
         matrix = checked_matrix(given, force=True).detach()
-    exact = matrix.to(device, torch.complex128 if matrix.is_complex() else torch.float64)
+    # It is prepared in double precision, on the CPU if the device has none.
+    exact = doubled(matrix.to(device if has_doubles(device) else "cpu"))
     return list(exact) if exact.ndim == 3 else [exact], tuple(exact.shape), matrix.dtype

@@ -16,7 +16,7 @@ from ..priors.base import Prior
 from ..results import ConvergenceWarning, Posterior
 from ..running.inputs import checked_measurements, over_the_batch, with_mask, without_unmeasured
 from ..support import checks
-from ..support.precision import own_precision
+from ..support.precision import doubled, has_doubles, moved, own_precision
 from ..support.sizes import signals_in_a_chunk
 from .answer import Answer
 from .design import Design
@@ -54,7 +54,8 @@ class Solver:
             convex MAP problem.
         damping: A fixed weight of the new message. By default it adapts.
         chunk_size: How many signals to work on at once. It does not affect the answer.
-        dtype: The precision to work in. By default it is float64, or that of a large `Operator`.
+        dtype: The precision to work in. By default it is float64, or that of a large `Operator`;
+            and float32 on a device that has no other.
         device: Where to work. By default, where A is.
         products: `torch.bfloat16` for quicker products with a factorised A, as in `Dense`. By
             default it is that of A, if A is a `Dense`.
@@ -99,17 +100,21 @@ class Solver:
         checks.require_choice("method", method, ("auto", *METHODS))
         self.intercept, self.chunk_size = bool(intercept), chunk_size
         self.products = require_products(products) or (A.products if isinstance(A, Dense) else None)
+        given_device = A.device if isinstance(A, Tensor | Operator) else "cpu"
+        self.device = torch.empty(0, device=device or given_device).device
         self._matrices, self.shape, self._given_dtype = as_matrix(
-            A, device, intercept, self.model.prior.takes_entry_precisions
+            A, self.device, intercept, self.model.prior.takes_entry_precisions
         )
         self.model.choose_tuned(tune, self.shape[-1])
         self.settings = Settings(method, iterations, tol, damping, bool(progress))
         first = self._matrices[0]
         own = isinstance(first, Operator) or not self.model.prior.takes_entry_precisions
+        if not has_doubles(self.device):
+            dtype = dtype or torch.float32
         self.dtype = checks.require_precision(
             dtype or (self._given_dtype if own else torch.float64)
         )
-        self._result_dtype, self.device = (dtype or self._given_dtype).to_real(), first.device
+        self._result_dtype = (dtype or self._given_dtype).to_real()
         if isinstance(first, Operator) and self.dtype.to_real() != first.anchor.dtype:
             raise ValueError(f"A is {first.dtype}, but dtype is {dtype}: convert A with .to().")
         self.model.to(self.device, self.dtype.to_real())
@@ -121,7 +126,9 @@ class Solver:
 
     def __call__(self, y: Any, mask: Any = None) -> Posterior:
         y, mask = with_mask(y, mask, self.shape, self.device)
-        y, mask = without_unmeasured(y.to(self.device), mask, self._unmeasured, self.model.channel)
+        y, mask = without_unmeasured(
+            moved(y, self.device), mask, self._unmeasured, self.model.channel
+        )
         y = over_the_batch(y.detach(), (self.model.channel, self.model.prior))
         chunks = self._chunks(y.shape)
         with torch.no_grad(), own_precision(self.device):
@@ -173,7 +180,7 @@ class Solver:
         """Raise if the channel could not have given y."""
         y, mask = with_mask(y, mask, self.shape, self.device)
         self.model.channel.check_observed(
-            y.to(self.device, torch.complex128 if y.is_complex() else torch.float64),
+            doubled(moved(y, self.device)),
             self.model.channel.observed(mask),
         )
 
@@ -193,7 +200,7 @@ class Solver:
         if (number, is_complex) not in self._designs:
             dtype = self.dtype.to_complex() if is_complex else self.dtype
             self._designs[number, is_complex] = Design(
-                matrix, self.model, self.intercept, dtype, self.products
+                matrix, self.model, self.intercept, dtype, self.products, self.device
             )
         return self._designs[number, is_complex]
 

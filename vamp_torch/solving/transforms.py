@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..channels.masking import observed_median
 from ..operators.normalised import are_unequal
+from ..support.precision import doubled
 from ..support.special import abs2
 from .answer import Answer
 from .models import Model
@@ -205,7 +206,7 @@ class Baseline(Transform):
     def of(cls, y: Tensor, mask: Tensor | None) -> Self:
         if y.is_complex():
             return cls(torch.complex(cls.of(y.real, mask).medians, cls.of(y.imag, mask).medians))
-        medians = observed_median(y.double(), mask)
+        medians = observed_median(doubled(y), mask)
         return cls(medians.nan_to_num(0.0))
 
     def undo(self, answer: Answer) -> Answer:
