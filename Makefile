@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+OLDEST := .venv-oldest
+
+.PHONY: demo test test-oldest lint docs
 
 demo: .venv/installed
 	$(BIN)/vamp demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 $(ARGS)
+
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/pytest -n 2 $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -28,3 +33,9 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install --editable ".[dev]"
 	touch $@ .venv/installed
+
+# The oldest torch that pyproject.toml admits.
+$(OLDEST)/installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/pip install torch==2.9.1 torchvision==0.24.1 --editable ".[dev]"
+	touch $@
