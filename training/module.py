@@ -4,6 +4,7 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal, Self
 
 import torch
@@ -371,14 +372,14 @@ class VAMPModule(NetworkModule):
 
     def _log_errors(self, prefix: str) -> None:
         """The first loader's figures have plain names, and the others' end in their numbers."""
+        log = partial(self.log, sync_dist=True, add_dataloader_idx=False)
         for (loader, has_x), batches in self._errors.items():
             errors, ending = torch.cat(batches), f"/dataloader_idx_{loader}" if loader else ""
             self._has_x = has_x if loader == 0 else self._has_x
             name, value = ("db", self.in_db(errors)) if has_x else ("nats", errors.mean())
-            self.log(f"{prefix}_{name}{ending}", value, prog_bar=True, sync_dist=True)
+            log(f"{prefix}_{name}{ending}", value, prog_bar=True)
             if has_x:
-                median = vt.decibels(errors.median())
-                self.log(f"{prefix}_median_db{ending}", median, sync_dist=True)
+                log(f"{prefix}_median_db{ending}", vt.decibels(errors.median()))
         self._errors.clear()
 
     def on_train_end(self) -> None:

@@ -22,7 +22,7 @@ from vamp_training.fitting import Experiment
 
 HEADINGS = ["linear decoder", "perceptron", "fit", "its prior", "90% intervals hold", "minutes"]
 _WINDOW = 256  # Samples of a recording.
-_WIDTH, _STEPS, _BATCH, _PEAK_RATE = 512, 6000, 64, 2e-3  # Of the perceptron.
+_WIDTH, _STEPS, _BATCH, _PEAK_RATE = 512, (1500, 6000), 64, 2e-3  # Of the perceptron.
 
 
 def timed_fit(*problem: Any, **options: Any) -> tuple[vt.GLMVAMP, float]:
@@ -70,15 +70,17 @@ def _compared(
 ) -> list[str]:
     net, minutes = timed_fit(A, x, channel=channel, shape=shape, effort=effort, out=out)
     y = channel.sample(test @ A.T, generator_for("test"))
+
+    def error_of(decode: Decoder) -> float:
+        return float(vt.decibels(abs2(decode(y) - test).sum() / abs2(test).sum()))
+
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
-        steps = max(int(_STEPS * effort), 10)
-        rivals = (
-            linear_decoder(MeasurementData(A, x, channel=channel)),
-            perceptron(A, x, channel, steps),
-        )
-    errors = (abs2(decode(y) - test).sum() / abs2(test).sum() for decode in (*rivals, net))
-    figures = [f"{vt.decibels(error):.1f}" for error in errors]
+        # A long run can overfit, so the perceptron gets the better of two, as the test shows it.
+        lengths = (max(int(steps * effort), 10) for steps in _STEPS)
+        by_perceptron = min(error_of(perceptron(A, x, channel, steps)) for steps in lengths)
+    by_linear = error_of(linear_decoder(MeasurementData(A, x, channel=channel)))
+    figures = [f"{error:.1f}" for error in (by_linear, by_perceptron, error_of(net))]
     return [*figures, type(net.prior).__name__, coverage(net.infer(y), test), f"{minutes:.1f}"]
 
 
