@@ -84,7 +84,9 @@ def test_the_slope_is_that_of_the_evidence(dtype):
     y, log_c = channel.sample(1.3 * p), torch.zeros((), dtype=torch.float64, requires_grad=True)
     evidence = channel.log_partition(p * log_c.exp(), tau.double() / (2 * log_c).exp(), y).sum()
     z = channel.estimate(p, tau.double(), y, None)
-    slope = slopes_in_scale(p, tau.double(), z.step, z.information())[0] * (1 + dtype.is_complex)
+    slope = slopes_in_scale(p, tau.double(), z.mean, z.step, z.information())[0] * (
+        1 + dtype.is_complex
+    )
     assert relative(slope, torch.autograd.grad(evidence, log_c)[0]) < 1e-9
 
 
@@ -143,3 +145,24 @@ def test_it_saves_exports_and_compiles_as_one_graph(tmp_path):
     loaded.compile(fullgraph=True, backend="eager")
     assert relative(loaded(y), net(y)) < 1e-4
     assert net.to("meta")(y.to("meta")).is_meta  # No value is read back.
+
+
+def test_it_keeps_the_fixed_point_of_a_separable_prior():
+    net, y = small(damping=0.8)
+    plain = vt.GLMVAMP(net.operator, net.prior, net.channel, 1, init="prior", damping=0.8)
+    ends = [each.infer(y, tol=1e-9, iterations=3000).mean for each in (net, plain)]
+    assert relative(*ends) < 1e-5
+
+
+def test_solve_takes_it_where_nothing_is_tuned():
+    A, x = vt.random_matrix(512, 128), vt.sparse_signal((4, 128), 4)
+    prior, channel = vt.BernoulliGaussian(1 / 32), vt.Logistic(0.2 * RMS)
+    y = channel.sample(x @ A.T)
+    plain = vt.GLMVAMP(A, prior, channel, 1, init="prior").infer(
+        y, adaptive=True, tol=1e-3, iterations=200
+    )
+    post = vt.solve(A, y, prior, channel, tune=False)
+    assert (
+        2 * post.iterations.sum() < plain.iterations.sum()
+        and relative(post.mean, plain.mean) < 0.05
+    )

@@ -9,45 +9,70 @@ import torch
 from torch import Tensor
 
 from .messages import Estimate, Messages
+from .support.cpu import constant
 
 _LONGEST_STEP = 0.7  # A factor of 2. The evidence is far from quadratic over a wider range.
 
 
+def _sum(left: Tensor, right: Tensor, precision: Tensor) -> Tensor:
+    """Σ precision · Re(conj(left) · right), with no pass over the entries for a shared precision."""
+    terms = (left.conj() * right).real if left.is_complex() else left * right
+    if precision.shape[-1] == 1:
+        return terms.sum(-1, True) * precision
+    return (terms * precision).sum(-1, True)
+
+
 def slopes_in_scale(
-    p: Tensor, tau: Tensor, step: Tensor, information: Tensor
+    p: Tensor, tau: Tensor, z: Tensor, step: Tensor, information: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The channel's log-evidence as the message becomes N(c p, c² / τ), for each real part.
 
     Args:
         p: The mean of the message on z.
         tau: Its precision.
-        step: The posterior mean of z, less p.
+        z: The posterior mean.
+        step: z - p.
         information: 1 - τ Var[z], for each entry.
 
     Returns:
-        The slope in log c, its expected curvature, and the share of that curvature in the one that
-        a shared τ assumes. The last is how much of a Newton step the layer takes by itself.
+        The slope in log c; its expected curvature; and the curvature that a shared τ assumes. The
+        second over the third is how much of a Newton step the layer takes by itself.
     """
-    slope = (((p + step).conj() * step).real * tau - information).sum(-1, True)
+    total = information.sum(-1, True)
     if p.is_complex():  # y may tell of one part alone, and the step then lies along that part.
         p = (p * step.detach().sgn().conj()).real * 2**0.5
-    sizes, weights = p * p * tau, information.abs()
-    of_mean = (sizes * weights).sum(-1, True)
-    curvature = torch.add(of_mean, (weights * weights).sum(-1, True), alpha=2)
-    # The 1s make the share whole at p = 0, where there is nothing to stretch yet.
-    assumed = sizes.sum(-1, True) * weights.mean(-1, True)
-    return slope, curvature, (of_mean + 1) / (assumed + 1)
+    sizes = p * tau * p
+    curvature = (torch.add(sizes, information, alpha=2) * information).sum(-1, True).abs()
+    assumed = sizes.mean(-1, True) * total
+    return _sum(z, step, tau) - total, curvature, assumed
 
 
-def amplitude_step(z: Estimate, p: Tensor, tau: Tensor, gain: Tensor | None) -> Tensor:
-    """The part of a Newton step in log-amplitude that the layer would leave, times a learned gain.
+def amplitude_step(
+    z: Estimate, p: Tensor, tau: Tensor, x: Estimate | None, gamma: Tensor, gain: Tensor | None
+) -> Tensor:
+    """The part of a Newton step in log-amplitude that the layer would leave, of shape (..., 1).
 
-    `z` is the channel's answer to the message (p, τ). The step has shape (..., 1).
+    Args:
+        z: The channel's answer to the message (p, τ).
+        p: That message's mean.
+        tau: Its precision.
+        x: The answer of a prior that treats each entry apart. With its slope added, the step is 0
+            at VAMP's fixed points. Another prior's curvature is unknown, so it is left out.
+        gamma: The precision that the prior was given.
+        gain: A learned factor on the step.
     """
     if z.information is None:  # Each entry has a τ of its own, so the layer leaves nothing.
         return torch.zeros_like(tau[..., :1])
-    slope, curvature, taken = slopes_in_scale(p, tau, z.step, z.information().expand(z.step.shape))
-    step = slope / (curvature + 1) * (1 - taken).relu()  # The 1 is for a y that tells no size.
+    information, one = z.information(), constant(1, tau)
+    if information.shape[-1] == 1:
+        information = information.expand(z.step.shape)
+    slope, curvature, assumed = slopes_in_scale(p, tau, z.mean, z.step, information)
+    left = (assumed - curvature).relu() / torch.maximum(assumed, one)
+    if x is not None and x.information is not None:
+        size = constant(x.mean.shape[-1], one)
+        slope = torch.addcdiv(slope + _sum(x.mean, x.step, gamma), size, x.odds + one)
+        curvature = curvature + _sum(x.mean, x.mean * x.information(), gamma).abs()
+    step = slope * left / (curvature + one)  # The 1 is for a y that tells no size.
     return (step if gain is None else gain * step).clamp(-_LONGEST_STEP, _LONGEST_STEP)
 
 

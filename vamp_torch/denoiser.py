@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .messages import Estimate, direct_where_hooks_only_watch, summarise, summarise_entries
 from .support.checks import broadcasts_to
-from .support.declaring import optional, shortcut_for
+from .support.declaring import derived, optional, shortcut_for
 from .support.options import Message, Option
 from .support.parameters import Part, shallow_copy
 
@@ -23,6 +23,7 @@ class Denoiser(Part):
     is_convex: bool = False
     takes_entry_precisions: bool = True
     scale_parameter: str | None = None
+    splits_by_signal: bool = derived(lambda part: type(part).__module__.startswith("vamp_torch."))
     # The buffers that may differ between signals, and how many of their axes one signal has.
     _buffer_axes: ClassVar[dict[str, int]] = {}
 

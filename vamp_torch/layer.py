@@ -123,7 +123,10 @@ class GLMVAMPLayer(nn.Module):
         denoised = Messages(r2, gamma2, p2, tau2)
         if not self.rescale or self.channel.is_map:  # A step would move a mode off its optimum.
             return denoised
-        return stretched(denoised, amplitude_step(z1, p1, tau, learned and learned.amplitude))
+        of_x = x1 if self.prior.takes_entry_precisions else None, rule.of_x(gamma1, operator)
+        return stretched(
+            denoised, amplitude_step(z1, p1, tau, *of_x, learned and learned.amplitude)
+        )
 
     def couple(
         self, messages: Messages, operator: Operator, learned: LearnedFactors | None = None

@@ -67,6 +67,7 @@ def _on_sparse_signals(
         true[1].sample(signals @ A.T, generator).split(counts),
     )
     options: dict[str, Any] = {"prior": wrong[0], "iterations": _LAYERS, "out": None, "lr": 0.15}
+    options |= {"learn": ("prior", "channel", "damping")}
     options |= {
         "effort": 0.01 if is_quick else 1.5,
         "validation_size": 50,

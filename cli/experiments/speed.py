@@ -80,6 +80,8 @@ def inference_rows(
     for name in list(nets) if compiled else ():
         fast = nets[name.replace("eager", "compiled")] = copy.deepcopy(nets[name])
         fast.compile(whole=whole)
+    if not whole:
+        nets["eager, rescale"] = vt.GLMVAMP(operator, *paper.model(), ITERATIONS, rescale=True)
     yield ["batch", "floor", *nets, "numpy", "eager over numpy"]
     with torch.inference_mode():
         for batch in (1,) if whole else (1, 32, 256):

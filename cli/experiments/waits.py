@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import groupby
 
 import torch
 from sklearn.linear_model import Lasso
@@ -21,10 +22,14 @@ def rows(device: torch.device, rounds: int) -> Iterator[list[str]]:
     generator = torch.Generator().manual_seed(0)
     with torch.inference_mode():
         for cases in (_factorising, _channels, _lassos, _solving):
-            for name, run, yardstick, other in cases(device, generator):
-                times = race({"ours": run, "other": other}, device, rounds)
-                ratio = times["ours"] / times["other"]
-                yield [name, f"{times['ours'] * 1e3:.0f}", yardstick, f"{ratio:.2f}"]
+            # Cases with one yardstick race together, so that all their ratios have one base.
+            for (yardstick, other), group in groupby(cases(device, generator), lambda c: c[2:]):
+                runs = {name: run for name, run, *_ in group}
+                times = race(runs | {yardstick: other}, device, rounds)
+                for name in runs:
+                    base = f"{yardstick}, {times[yardstick] * 1e3:.0f} ms"
+                    ratio = times[name] / times[yardstick]
+                    yield [name, f"{times[name] * 1e3:.0f}", base, f"{ratio:.2f}"]
     yield _matrix_free(device, generator)
 
 

@@ -26,6 +26,7 @@ class Channel(MaskedDenoiser):
         is_map: As for `Prior`.
         is_convex: As for `Prior`.
         takes_entry_precisions: As for `Prior`.
+        splits_by_signal: As for `Prior`.
         fixes_scale: y tells the size of z. Signs with no dither do not.
         scale_parameter: The name of a parameter that only multiplies z, if there is one.
         is_additive: y is z plus noise, so a baseline in y is one in z.

@@ -35,6 +35,8 @@ class Prior(Denoiser):
         group_size: This many consecutive signals are denoised together, and so are tuned and
             stopped together.
         scale_parameter: The name of the parameter that sets the size of x, if there is one.
+        splits_by_signal: It holds nothing for each signal but what `natural` declares, so signals
+            that have converged may leave the batch. It is true of the library's own parts.
         needs_cautious_steps: The variance is too rough for the paper's update to be safe, as that
             from a probe is. `solve` then uses `update="admm"` on every matrix.
         regime: "analytic", "convex", "neural" or "unit-free": it sets the form of `update="admm"`,

@@ -54,7 +54,14 @@ class BernoulliGaussian(Prior):
         # The variance is never 0 here, so the general safeguards are not needed.
         mean, variance = self.forward(r, precision)
         alpha = (precision * variance).sum(-1, True) / constant(r.shape[-1], variance)
-        return Estimate(mean, mean - r, odds_of(alpha, constant(1, alpha) - alpha))
+        odds = odds_of(alpha, constant(1, alpha) - alpha)
+        return Estimate(
+            mean,
+            mean - r,
+            odds,
+            None,
+            lambda: torch.addcmul(constant(1, alpha), precision, variance, value=-1),
+        )
 
     def activity(self, r: Tensor, precision: Tensor) -> Tensor:
         return self.slab(r, precision)[0].sigmoid()

@@ -41,9 +41,8 @@ class Gaussian(Prior):
         mean, variance = self.forward(r, precision)
         shrink = variance / self.var
         alpha = (precision * variance).mean(-1, keepdim=True)
-        return Estimate(
-            mean, shrink * (self.mean - r), odds_of(alpha, shrink.mean(-1, keepdim=True))
-        )
+        odds = odds_of(alpha, shrink.mean(-1, keepdim=True))
+        return Estimate(mean, shrink * (self.mean - r), odds, None, lambda: shrink)
 
     def log_partition(self, r: Tensor, precision: Tensor) -> Tensor:
         return log_normal(r - self.mean, self.var + 1 / precision)

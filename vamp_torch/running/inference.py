@@ -123,7 +123,7 @@ class Inference:
         if not (self.tuner or self.stepper.is_adaptive) or self.history is not None:
             return False
         parts = [m for layer in self.layers for m in layer.modules() if isinstance(m, Denoiser)]
-        known = all(type(p).__module__.startswith("vamp_torch.") and not p.is_hooked for p in parts)
+        known = all(p.splits_by_signal and not p.is_hooked for p in parts)
         is_flat = start.r.ndim == len(self.problem.operator.shape) == 2
         return known and is_flat and readable(start.r) is start.r
 

@@ -57,12 +57,20 @@ def can_be_resized(prior: Prior, tuned: list[str]) -> bool:
     return prior.scale_parameter in sized and not any(any_nonzero(getattr(prior, k)) for k in fixed)
 
 
+def tells_size_weakly(channel: Channel) -> bool:
+    """Whether y tells the size of z only through a converter or a link."""
+    return channel.fixes_scale and not (channel.is_additive or channel.loses_phase)
+
+
 def can_stretch(layer: GLMVAMPLayer, tuned: list[Tuned]) -> bool:
-    """Whether x may be rescaled, under a channel that tells the size of z but only weakly."""
+    """Whether tuning may rescale x and its prior together."""
     channel = layer.channel
-    is_indirect = channel.fixes_scale and not (channel.is_additive or channel.loses_phase)
     is_scored = channel.provides("log_partition") and not channel.is_map
-    return is_indirect and is_scored and can_be_resized(layer.prior, [item.label for item in tuned])
+    return (
+        tells_size_weakly(channel)
+        and is_scored
+        and can_be_resized(layer.prior, [item.label for item in tuned])
+    )
 
 
 def only_shifts_z(layer: GLMVAMPLayer, item: Tuned, data: Measurements) -> bool:

@@ -169,7 +169,10 @@ class Tuner:
         # Where y says little of the size of z, steps in the prior's scale alone are very slow,
         # since each must wait for the messages to follow. So all are stretched together.
         score, information = Residuals.of(layer.channel, messages.p, tau, data.y, data.mask)
-        slope, curvature, _ = slopes_in_scale(messages.p, tau, score / tau.sqrt(), information)
+        moved = score / tau.sqrt()
+        slope, curvature, _ = slopes_in_scale(
+            messages.p, tau, messages.p + moved, moved, information
+        )
         parts = 2 if messages.p.is_complex() else 1
         first, second = parts * slope, -parts * curvature
         # A flat prior on the intercept is the same at any scale, which the 1 makes up for.

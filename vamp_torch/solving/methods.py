@@ -62,6 +62,7 @@ def run(
         method.damping,
         precisions=method.precisions,
         update=method.update,
+        rescale=model.wants_amplitude_step and method.name == "vamp",
     ).to(operator.device, operator.anchor.dtype)
     rule = layer.precision_rule
     operator = rule.operator_from(operator)

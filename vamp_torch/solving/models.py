@@ -28,7 +28,7 @@ from ..priors.l1 import L1
 from ..priors.mixture import Discrete, GaussianMixture
 from ..priors.wavelets import WaveletShrinkage
 from ..regimes import CONVEX, Regime, regime_of
-from ..running.tunable import can_be_resized, tuned_labels
+from ..running.tunable import can_be_resized, tells_size_weakly, tuned_labels
 from ..support.checks import require_choice
 from ..support.options import Message, Option
 from ..support.parameters import shallow_copy
@@ -107,6 +107,16 @@ class Model:
         """Whether the data set the size of x, and the prior says nothing of any one entry."""
         is_alike = set(self.prior.tunable()) == set(self.prior.constraints())
         return is_alike and f"prior.{self.prior.scale_parameter}" in self.tuned
+
+    @property
+    def wants_amplitude_step(self) -> bool:
+        """It shortens a run and keeps its fixed points, unless tuning takes that step already."""
+        is_exact = self.prior.takes_entry_precisions and not self.is_map
+        return (
+            is_exact
+            and tells_size_weakly(self.channel)
+            and not can_be_resized(self.prior, self.tuned)
+        )
 
     def admits_intercept_in_x(self) -> bool:
         """Whether one entry of x may leave the prior, and take any value of either sign."""

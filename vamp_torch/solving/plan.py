@@ -12,6 +12,7 @@ from ..messages import Measurements
 from ..operators.cholesky import work_of
 from ..running.splitting import Splitting
 from ..running.steppers import AdaptiveDamping, FixedDamping
+from ..running.tunable import tells_size_weakly
 from .answer import Answer
 from .choosing import Choice, better, clearly_better, finer, unsettled, with_doubt
 from .design import Design
@@ -118,10 +119,11 @@ def plan_for(design: Design, model: Model, settings: Settings) -> list[Stage]:
         stages.append(Stage(vamp, unsettled, start=lambda model, _: model.made_dense()))
     is_last_resort = design.is_generic or can_afford_entry(design, model)
     stages.append(Stage(admm, _unconverged_and_in_doubt if is_last_resort else _unconverged))
-    may_clip = model.channel.fixes_scale and not (
-        model.channel.is_additive or model.channel.loses_phase
-    )
-    if may_clip and model.scale_is_tuned and model.prior.provides("activity"):
+    if (
+        tells_size_weakly(model.channel)
+        and model.scale_is_tuned
+        and model.prior.provides("activity")
+    ):
         # An entry that only clips a converter can be of any size that the prior allows.
         stages.append(Stage(again, _has_few_entries, lambda old, new: old, _with_wider_prior))
     return stages
