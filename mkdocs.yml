@@ -27,24 +27,30 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
-  - Home: index.md
+  - index.md
+  - Results and limits: overview.md
+  - Learning:
+      - fit.md
+      - training.md
+      - in-a-model.md
+      - without-x.md
   - Manual:
-      - solve.md
-      - tables.md
-      - scans.md
       - algorithm.md
       - models.md
       - own-parts.md
-      - training.md
-      - without-x.md
+      - solve.md
       - images.md
+      - scans.md
+      - tables.md
       - wireless.md
       - convergence.md
       - speed.md
       - command-line.md
       - files.md
+      - data.md
       - coming-from.md
       - architecture.md
+      - changelog.md
   - Reference:
       - reference/networks.md
       - reference/estimators.md

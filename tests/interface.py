@@ -5,6 +5,7 @@ import inspect
 import json
 
 import vamp_torch as vt
+import vamp_training
 from vamp_cli.main import build_parser
 from vamp_torch import estimators
 from vamp_training import data
@@ -30,7 +31,10 @@ def public_objects():
     named |= {f"vamp_training.data.{name}": getattr(data, name) for name in data.__all__}
     kinds = estimators.VAMPRegressor, estimators.VAMPClassifier
     named |= {f"vamp_torch.estimators.{kind.__name__}": kind for kind in kinds}
-    return named | {"vamp_training.module.VAMPModule": VAMPModule}
+    return named | {
+        "vamp_training.module.VAMPModule": VAMPModule,
+        "vamp_training.fit": vamp_training.fit,
+    }
 
 
 def signatures():

@@ -50,6 +50,7 @@ def test_commands(page, tmp_path, monkeypatch):
     z = vt.sparse_signal((3, 16), 2) @ A.T
     np.save("A.npy", A)
     np.save("y.npy", z.sign())
+    np.save("X.npy", torch.randn(20, 16))
     np.savetxt("y.csv", vt.AWGN(1e-4).sample(z).T, delimiter=",")
     scipy.io.savemat("data.mat", {"A": A.numpy(), "y": z.T.numpy() > 0})
     vt.save(vt.GLMVAMP(A, vt.BernoulliGaussian(0.1), vt.Probit(1e-4), 2), "net.pt")

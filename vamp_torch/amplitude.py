@@ -15,7 +15,7 @@ _LONGEST_STEP = 0.7  # A factor of 2. The evidence is far from quadratic over a 
 
 
 def _sum(left: Tensor, right: Tensor, precision: Tensor) -> Tensor:
-    """Σ precision · Re(conj(left) · right), with no pass over the entries for a shared precision."""
+    """Σ precision · Re(conj(left) · right). A shared precision costs no pass over the entries."""
     terms = (left.conj() * right).real if left.is_complex() else left * right
     if precision.shape[-1] == 1:
         return terms.sum(-1, True) * precision

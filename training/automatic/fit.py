@@ -27,7 +27,7 @@ from .search import Search, least
 OF_DATA = "sensor", "normalise_columns", "validation_size", "test_size", "num_workers", "seed"
 _OF_CHANNEL = "unknown_noise", "calibrate"
 # A network is scored on signals of about so many entries in all.
-_SCORED_ENTRIES, _LEAST_SCORED, _MOST_SCORED = 300_000, 16, 1000
+_SCORED_ENTRIES, _LEAST_SCORED, _MOST_SCORED = 300_000, 32, 1000
 
 
 def fit(
@@ -81,7 +81,8 @@ def fit(
     if out is not None:
         out = require_folder(of_trainer.get("default_root_dir") or out)
     data = MeasurementData(A, (x, y), channel=channel, **of_data)
-    count = min(max(_SCORED_ENTRIES // data.operator.shape[-1], _LEAST_SCORED), _MOST_SCORED)
+    count = min(_SCORED_ENTRIES // data.operator.shape[-1], _MOST_SCORED) * min(effort, 1)
+    count = max(round(count), _LEAST_SCORED)
     data.sizes = {split: of_data.get(f"{split}_size", count) for split in data.sizes}
     shape = _shape_of(x, shape, data.operator.shape[-1])
     channel = VAMPModule(**of_channel).wrapped(_channel_for(data, channel), data)
