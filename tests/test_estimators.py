@@ -19,10 +19,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import vamp_torch as vt
 from vamp_cli.main import main
 from vamp_torch import estimators
-from vamp_torch.channels.weighted import channel_for
 from vamp_torch.estimators import VAMPClassifier, VAMPRegressor
-from vamp_torch.solving import regression
-from vamp_torch.solving.prediction import Predictor
+from vamp_torch.tables import regression
+from vamp_torch.tables.prediction import Predictor
+from vamp_torch.tables.weighted import channel_for
 
 pytestmark = pytest.mark.host
 

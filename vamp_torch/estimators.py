@@ -13,12 +13,12 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from .channels.weighted import channel_for
 from .operators.sparse import as_coordinates
-from .solving.prediction import Predictor
-from .solving.regression import Member, Table
 from .support.checks import require_choice
 from .support.sizes import MOST_ENTRIES_MADE_DENSE
+from .tables.prediction import Predictor
+from .tables.regression import Member, Table
+from .tables.weighted import channel_for
 
 __all__ = ["VAMPClassifier", "VAMPRegressor"]
 

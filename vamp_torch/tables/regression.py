@@ -11,21 +11,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..channels.weighted import channel_for
 from ..messages import extrinsic
 from ..operators.cholesky import work_of
 from ..priors.base import Prior
-from ..priors.coefficients import prior_for, spike_and_slab
 from ..running.inputs import checked_measurements
 from ..running.steppers import FixedDamping
-from .answer import Answer
-from .design import Design
-from .methods import METHODS, Method
-from .models import Model
-from .plan import Stage, follow
+from ..solving.answer import Answer
+from ..solving.design import Design
+from ..solving.methods import METHODS, Method
+from ..solving.models import Model
+from ..solving.plan import Stage, follow
+from ..solving.scaling import values_of
+from ..solving.scores import SETTLED
+from .coefficients import prior_for, spike_and_slab
 from .prediction import Predictor
-from .scaling import values_of
-from .scores import SETTLED
+from .weighted import channel_for
 
 # The sparser priors expect min(M, N) over these many large entries.
 _SPARSITIES = 3, 12, 48

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..priors.base import Prior
+from ..priors.bernoulli_gaussian import BernoulliGaussian
+from ..priors.gaussian import Gaussian
+from ..priors.mixture import GaussianMixture
 from ..support.special import log_normal
-from .base import Prior
-from .bernoulli_gaussian import BernoulliGaussian
-from .gaussian import Gaussian
-from .mixture import GaussianMixture
 
 _FLAT_VARIANCE = 1e4  # Columns and z are of size 1, so no data can tell this from a flat prior.
 _WIDE_SHARE = 0.98  # Of the variance. The rest lets many small effects act beside the few.

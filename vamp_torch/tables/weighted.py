@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..channels.awgn import AWGN, OutlierNoise
+from ..channels.base import Channel
+from ..channels.entrywise import Update
+from ..channels.likelihood import LikelihoodChannel
+from ..channels.logistic import Logistic
+from ..channels.newton import find_mode
+from ..channels.poisson import Poisson
+from ..channels.probit import BinaryChannel, Probit
+from ..channels.quadrature import around, integrate
 from ..support.special import NormalTail
-from .awgn import AWGN, OutlierNoise
-from .base import Channel
-from .entrywise import Update
-from .likelihood import LikelihoodChannel
-from .logistic import Logistic
-from .newton import find_mode
-from .poisson import Poisson
-from .probit import BinaryChannel, Probit
-from .quadrature import around, integrate
 
 
 class _LessNoisy(Channel):
