@@ -71,7 +71,8 @@ def summary(
     if mean is None:
         rows = [["nats a hidden measurement", "validation", "test"]]
         rows += [
-            [name_of(c), f"{c.error:.4f}", f"{runs.error_of(c.net, 'test'):.4f}"] for c in finite
+            [name_of(c), f"{c.error:.4f}", f"{runs.errors_of(c.net, 'test')[0]:.4f}"]
+            for c in finite
         ]
     else:
         decoders: dict[str, Decoder] = {name_of(each): each.net for each in finite}

@@ -16,7 +16,7 @@ from .. import verdict
 from ..checkpoints import EndOnBest
 from ..data import MeasurementData
 from ..fitting import accelerator_for
-from ..losses import ERRORS
+from ..losses import ERRORS, loss_in_db
 from ..module import VAMPModule
 from ..progress import listed, progress_callback, quiet_lightning
 
@@ -49,22 +49,27 @@ class Runs:
         self.shows_progress = of_trainer.get("enable_progress_bar") is not False
 
     @torch.no_grad()
-    def error_of(self, net: vt.GLMVAMP, split: Any = "validation") -> float:
-        """In dB; or with no x, the nats of hidden measurements. It is infinite if the run fails."""
+    def errors_of(self, net: vt.GLMVAMP, split: Any = "validation") -> tuple[float, float]:
+        """The mean error in dB, and the mean of each signal's dB, which a rare failure hardly moves.
+
+        With no x, both are the nats of hidden measurements. They are infinite if the run fails.
+        """
         items, loss = self.data.fixed_items(split), vt.HeldOutLoss().eval()
-        error = ERRORS[self.of_module["error"]]
+        error, net = ERRORS[self.of_module["error"]], net.eval()
         try:
             if self.data.ground_truth:
-                errors = verdict.over_items(
-                    lambda item: error(net.eval()(item["y"]), item["x"]), items
-                )
-                return float(vt.decibels(errors.mean()).nan_to_num(math.inf))
-            with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
-                loss.fit_temperature(net.eval(), self.data.fixed_items("validation")[0]["y"])
-            nats = verdict.over_items(lambda item: loss.per_signal(net, item["y"]), items)
-            return float(nats.mean().nan_to_num(math.inf))
+                errors = verdict.over_items(lambda item: error(net(item["y"]), item["x"]), items)
+                found = loss_in_db(errors, "linear"), loss_in_db(errors, "log")
+            else:
+                with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
+                    loss.fit_temperature(net, self.data.fixed_items("validation")[0]["y"])
+                nats = verdict.over_items(
+                    lambda item: loss.per_signal(net, item["y"]), items
+                ).mean()
+                found = nats, nats
         except FloatingPointError:
-            return math.inf
+            return math.inf, math.inf
+        return float(found[0].nan_to_num(math.inf)), float(found[1].nan_to_num(math.inf))
 
     def pretrain(self, net: vt.GLMVAMP) -> vt.GLMVAMP:
         """The prior alone, as a denoiser. Errors average in logs, so all noise levels count."""
@@ -77,10 +82,12 @@ class Runs:
     def train(self, net: vt.GLMVAMP) -> vt.GLMVAMP:
         rates: dict[str, Any] = {"lr": _RATE, "weight_lr": _WEIGHT_RATE}
         module = VAMPModule(net=net, **rates | self.of_module)
-        steps = self._steps(_STEPS_THROUGH_LAYERS)
+        # Twice the layers of a neural prior get half the steps, which keeps the time in hand.
+        share = min(1, 10 / net.iterations) if isinstance(net.prior, vt.NeuralPrior) else 1
+        steps = self._steps(_STEPS_THROUGH_LAYERS * share)
         return self._run(module, steps, _ENTRIES_THROUGH_LAYERS, "through the layers")
 
-    def _steps(self, usual: int) -> int:
+    def _steps(self, usual: float) -> int:
         """Those of one epoch."""
         return math.ceil(usual * self.effort / _VALIDATIONS)
 
@@ -97,7 +104,7 @@ class Runs:
         self.data.batch_size = self.batch_size or min(
             max(entries // self.operator.shape[-1], least), most
         )
-        self.data.steps_per_epoch, module.validation_average = steps, "linear"
+        self.data.steps_per_epoch, module.validation_average = steps, module.average
         with quiet_lightning(), warnings.catch_warnings():
             # A candidate may well diverge. Only the network that is kept is checked.
             warnings.simplefilter("ignore", vt.ConvergenceWarning)

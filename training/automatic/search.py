@@ -3,6 +3,7 @@
 import copy
 import warnings
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any, cast
 
 import torch
@@ -43,6 +44,7 @@ class Candidate:
     net: vt.GLMVAMP
     settings: dict[str, Any]
     error: float
+    typical: float  # The mean of each signal's error in dB.
     is_trained: bool = False
     is_closed_form: bool = False  # Its prior is a mixture that no gradient step has moved.
 
@@ -73,8 +75,8 @@ class Search:
                 found = [self._pretrained(prior, least(found))]
             elif shape is not None:
                 found.append(self._pretrained(self._neural_prior(shape), least(found)))
-        reach = least(found).error + _WITHIN_REACH
-        return [self._trained(each) if each.error <= reach else each for each in found]
+        reach = min(each.typical for each in found) + _WITHIN_REACH
+        return [self._trained(each) if each.typical <= reach else each for each in found]
 
     def _network(self, prior: vt.Prior, settings: dict[str, Any]) -> vt.GLMVAMP:
         if self.channel.loses_phase:
@@ -84,14 +86,17 @@ class Search:
 
     def _scored(self, prior: vt.Prior, settings: dict[str, Any]) -> Candidate:
         net = self._network(prior, settings)
-        return Candidate(net, settings, self.runs.error_of(net))
+        return Candidate(net, settings, *self.runs.errors_of(net))
 
     def _best_way(self, prior: vt.Prior) -> Candidate:
         if prior.provides("at_size") and self.x is not None:
             prior = prior.at_size(self.x.abs().square().mean().reshape(1))
         tried = [self._scored(prior, settings) for settings in _SETTINGS]
-        shallow = least(each for each in tried if each.net.iterations == tried[0].net.iterations)
-        return least(tried) if least(tried).error < shallow.error - self.margin else shallow
+        # A neural prior's rare failures say little, since training through the layers mends them.
+        key = attrgetter("typical" if isinstance(prior, vt.NeuralPrior) else "error")
+        depth, best = tried[0].net.iterations, min(tried, key=key)
+        shallow = min((each for each in tried if each.net.iterations == depth), key=key)
+        return best if key(best) < key(shallow) - self.margin else shallow
 
     def _best_mixture(self) -> Candidate:
         """Its own parameters do not train: they gained nothing on the signals that were tried."""
@@ -114,7 +119,7 @@ class Search:
         x = starts.thinned(cast(Any, self.data.signals).of(None)[0])
         prior = vt.LowRankMixture.from_signals(x, components, rank)
         net.layers[0].prior = prior.to(net.operator.anchor).requires_grad_(False)
-        return net if self.runs.error_of(net) <= best.error else best.net
+        return net if self.runs.errors_of(net)[0] <= best.error else best.net
 
     def _neural_prior(self, shape: tuple[int, ...]) -> vt.NeuralPrior:
         return vt.NeuralPrior(
@@ -146,7 +151,8 @@ class Search:
         if not any(parameter.requires_grad for parameter in start.net.parameters()):
             return start
         net = self.runs.train(copy.deepcopy(start.net))
-        trained = replace(start, net=net, error=self.runs.error_of(net), is_trained=True)
+        error, typical = self.runs.errors_of(net)
+        trained = replace(start, net=net, error=error, typical=typical, is_trained=True)
         return (
             trained if trained.error < start.error - self.margin * start.is_closed_form else start
         )
