@@ -14,7 +14,7 @@ from ..operators.base import Operator
 from ..operators.dense import Dense, require_products
 from ..priors.base import Prior
 from ..results import ConvergenceWarning, Posterior
-from ..running.inputs import checked_measurements, over_the_batch, with_mask, without_unmeasured
+from ..running.inputs import over_the_batch, with_mask, without_unmeasured
 from ..support import checks
 from ..support.precision import doubled, has_doubles, moved, own_precision
 from ..support.sizes import signals_in_a_chunk
@@ -23,9 +23,9 @@ from .design import Design
 from .matrices import as_matrix
 from .methods import METHODS, Settings
 from .models import Model
-from .plan import can_afford_entry, follow, plan_for
-from .transforms import Baseline
-from .verdict import judged, no_worse_than_the_prior
+from .pipeline import answer_for
+from .plan import can_afford_entry, plan_for
+from .verdict import judged
 
 _NO_SCALE = "Signs carry no amplitude, so the scale of the estimate is arbitrary."
 _TOO_LARGE = (
@@ -159,22 +159,11 @@ class Solver:
         return [index for k in range(matrices) for index in everyone[k::matrices].split(size)]
 
     def _solve_chunk(self, y: Tensor, mask: Tensor | None, index: Tensor) -> Answer:
-        """Transform the problem, follow the plan, and undo the transforms."""
         design = self._design(int(index[0]) % len(self._matrices), y.is_complex())
-        model, transforms = self.model.for_signals(y.shape[:-1], index), design.transforms
+        model = self.model.for_signals(y.shape[:-1], index)
         mask = None if mask is None else mask.expand(y.shape).reshape(-1, y.shape[-1])[index]
-        y = y.reshape(-1, y.shape[-1])[index]
-        if design.has_intercept and model.channel.is_additive:
-            baseline = Baseline.of(y, model.channel.observed(mask))
-            y, transforms = y - baseline.medians, [*transforms, baseline]
-        data = checked_measurements(y, mask, design.operator, model.channel)
         plan = plan_for(design, model, self.settings)
-        model = model.scaled(design.operator, data)
-        answer = follow(plan, design, model, data)
-        answer = no_worse_than_the_prior(answer, model, design.operator, data)
-        for transform in reversed(transforms):
-            answer = transform.undo(answer)
-        return answer
+        return answer_for(design, model, plan, y.reshape(-1, y.shape[-1])[index], mask)
 
     def check(self, y: Any, mask: Any = None) -> None:
         """Raise if the channel could not have given y."""
