@@ -100,6 +100,7 @@ def build_parser() -> argparse.ArgumentParser:
             "matrices",
             "calibration",
             "tables",
+            "everyday",
             "scans",
             "restoration",
             "mimo",

@@ -18,7 +18,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import vamp_torch as vt
 from vamp_cli.main import main
-from vamp_torch import estimators
 from vamp_torch.estimators import VAMPClassifier, VAMPRegressor
 from vamp_torch.tables import regression
 from vamp_torch.tables.prediction import Predictor
@@ -80,7 +79,7 @@ def test_the_predictive_variance_is_that_of_a_dense_inverse(shape, has_intercept
     precision = (
         B.T @ (tau[:, None] * B) + torch.cat([gamma, torch.zeros(int(has_intercept))]).diag()
     )
-    for given in (rows, rows.to_sparse()):
+    for given in (rows.numpy(), scipy.sparse.csr_array(rows.numpy())):
         assert relative(predictor(given)[0], z) < 1e-10
         assert relative(predictor(given)[1], (whole @ precision.inverse() @ whole.T).diag()) < 1e-9
 
@@ -211,7 +210,7 @@ def test_a_sparse_table_too_large_to_be_made_dense(rng, monkeypatch):
     X = scipy.sparse.random_array((700, 200), density=0.1, rng=rng, format="csr")
     y = 5 + X[:, :6] @ np.array([3, -3, 2, 2, -2, 4]) + 0.2 * rng.normal(size=700)
     dense = VAMPRegressor().fit(X[:400], y[:400])
-    monkeypatch.setattr(estimators, "MOST_ENTRIES_MADE_DENSE", 10)
+    monkeypatch.setattr("vamp_torch.tables.rows.MOST_ENTRIES_MADE_DENSE", 10)
     monkeypatch.setattr(vt.Dense, "__init__", None)
     mean, deviation = VAMPRegressor().fit(X[:400], y[:400]).predict(X[400:], return_std=True)
     assert metrics.r2_score(y[400:], mean) > dense.score(X[400:], y[400:]) - 0.01
@@ -219,13 +218,13 @@ def test_a_sparse_table_too_large_to_be_made_dense(rng, monkeypatch):
 
 
 def test_a_tall_table_is_iterated_on_through_its_gram_matrix_alone(rng, monkeypatch):
-    shapes, follow = set(), regression.follow
+    shapes, answer_for = set(), regression.answer_for
 
-    def spy(plan, design, *rest):
+    def spy(design, *rest):
         shapes.add(design.operator.shape)
-        return follow(plan, design, *rest)
+        return answer_for(design, *rest)
 
-    monkeypatch.setattr(regression, "follow", spy)
+    monkeypatch.setattr(regression, "answer_for", spy)
     X, z, _ = table(rng, 5000, 40, 5)
     assert VAMPRegressor().fit(X, z + rng.normal(size=5000)).score(X, z) > 0.995
     assert shapes == {(40, 40)}

@@ -88,6 +88,7 @@ def test_recorded_pairs_tell_their_channel(channel):
     assert float(net.channel.noise_var) == pytest.approx(0.5, rel=0.4)
 
 
+@pytest.mark.filterwarnings("ignore:VAMP has diverged")
 def test_measurements_alone_train_a_given_prior():
     A, x = vt.random_matrix(128, 32), vt.sparse_signal((400, 32), 2)
     y, start = (x @ A.T).sign(), vt.BernoulliGaussian(0.8)

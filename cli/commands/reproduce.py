@@ -14,7 +14,7 @@ from ..output import arrays_in, load_model, print_table, require_extra
 def run(options: Namespace) -> None:
     experiments = {"paper": _paper, "matrices": _matrices, "restoration": _restoration}
     experiments |= {"mimo": _mimo, "coded": _coded, "calibration": _calibration}
-    experiments |= {"tables": _tables, "scans": _scans, "biht": _biht}
+    experiments |= {"tables": _tables, "scans": _scans, "biht": _biht, "everyday": _everyday}
     experiments |= {"signals": _signals, "digits": _digits, "lista": _lista, "radio": _radio}
     experiments[options.experiment](options)
 
@@ -99,6 +99,14 @@ def _tables(options: Namespace) -> None:
         print_table(tables.rows(folded, options.quick))
     for name in found.keys() - folded.keys():
         print(f"{name}: {tables.spikes(found[name]['X'], found[name]['y'])}")
+
+
+def _everyday(options: Namespace) -> None:
+    from ..experiments import tables
+
+    if not (found := arrays_in(options.data, "X", "y")):
+        raise ValueError("Give --data, a folder of .npz files that each hold X and y.")
+    print_table(tables.everyday_rows(found))
 
 
 def _scans(options: Namespace) -> None:

@@ -9,7 +9,13 @@ import numpy as np
 from scipy.special import ndtri
 from sklearn import linear_model, metrics
 from sklearn.base import clone
-from sklearn.model_selection import KFold, LeaveOneOut, PredefinedSplit, cross_val_predict
+from sklearn.model_selection import (
+    KFold,
+    LeaveOneOut,
+    PredefinedSplit,
+    StratifiedKFold,
+    cross_val_predict,
+)
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -17,6 +23,8 @@ import vamp_torch as vt
 from vamp_torch.estimators import VAMPClassifier, VAMPRegressor
 
 _MOST_ROWS_LEFT_OUT = 130  # Real leave-one-out is a fit for each row.
+_MEANS = "R², mean", "minus the log-loss, mean"
+_FAR = 0.05  # In R², or in nats.
 _FITTED_SHARE = 0.8  # Of a recording of spikes; the rest is held out.
 
 
@@ -37,7 +45,7 @@ def _rivals(has_classes: bool) -> list[Any]:
 
 def _held_out(model: Any, X: np.ndarray, y: np.ndarray, folds: Any) -> tuple[float, float]:
     """R², or minus the log-loss; and the CPU seconds."""
-    start, has_classes = time.process_time(), y.dtype == bool
+    start, has_classes = time.process_time(), y.dtype.kind in "bi"
     found = cross_val_predict(model, X, y, cv=folds, method="predict" + "_proba" * has_classes)
     score = -metrics.log_loss(y, found) if has_classes else metrics.r2_score(y, found)
     return score, time.process_time() - start
@@ -82,8 +90,45 @@ def rows(tables: dict[str, dict[str, np.ndarray]], quick: bool) -> Iterator[list
         cells = (f"{score:.3f}" for score, _ in results[-1])
         yield [name, f"{len(X)} × {X.shape[1]}", *cells, *others, _share(inside)]
     scores, seconds = np.moveaxis(np.array(results), -1, 0)
-    yield ["mean", "", *(f"{each:.3f}" for each in np.mean(scores, 0)), "", "", _share(covered)]
+    is_labelled = np.array([len(np.unique(table["y"])) == 2 for table in tables.values()])
+    for title, chosen in zip(_MEANS, (~is_labelled, is_labelled), strict=True):
+        if chosen.any():
+            means = (f"{each:.3f}" for each in scores[chosen].mean(0))
+            yield [title, "", *means, "", "", _share(covered) * (title == _MEANS[0])]
     yield ["seconds in all", "", *(f"{each:.0f}" for each in np.sum(seconds, 0)), "", "", ""]
+
+
+def everyday_rows(tables: dict[str, dict[str, np.ndarray]]) -> Iterator[list[str]]:
+    """Over three folds. The rival is the better of L1 and L2 on each table; for classes, L2."""
+    yield ["score", "tables", "ours", "the rival", "far behind", "far ahead", "seconds"]
+    found: dict[bool, list[Any]] = {False: [], True: []}
+    for table in tables.values():
+        X, y = table["X"], table["y"]
+        if has_classes := y.dtype.kind == "i":
+            inner = StratifiedKFold(5, shuffle=True, random_state=0)
+            options = {"l1_ratios": [0], "scoring": "neg_log_loss", "solver": "newton-cholesky"}
+            rival = linear_model.LogisticRegressionCV(
+                Cs=np.geomspace(1e-4, 1e3, 8), cv=inner, **options
+            )
+            models = [VAMPClassifier(), make_pipeline(StandardScaler(), rival)]
+        else:
+            models = [VAMPRegressor(), *_rivals(False)]
+        folds = (StratifiedKFold if has_classes else KFold)(3, shuffle=True, random_state=0)
+        with warnings.catch_warnings(action="ignore"):
+            ours, *others = (_held_out(model, X, y, folds) for model in models)
+        found[has_classes].append([ours, np.max(others, 0)])
+    for title, results in zip(_MEANS, found.values(), strict=True):
+        if results:
+            scores, seconds = np.moveaxis(np.array(results), -1, 0)
+            lead, means = scores[:, 0] - scores[:, 1], (f"{each:.3f}" for each in scores.mean(0))
+            counts = (f"{(sign * lead > _FAR).sum()}" for sign in (-1, 1))
+            yield [
+                title,
+                f"{len(lead)}",
+                *means,
+                *counts,
+                "{:.0f} for {:.0f}".format(*seconds.sum(0)),
+            ]
 
 
 def _share(outcomes: list[bool]) -> str:

@@ -50,7 +50,7 @@ class Runs:
 
     @torch.no_grad()
     def errors_of(self, net: vt.GLMVAMP, split: Any = "validation") -> tuple[float, float]:
-        """The mean error in dB, and the mean of each signal's dB, which a rare failure hardly moves.
+        """The mean error in dB, and the mean of the errors in dB, which a rare failure spares.
 
         With no x, both are the nats of hidden measurements. They are infinite if the run fails.
         """

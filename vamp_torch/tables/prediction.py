@@ -1,11 +1,15 @@
 """The Gaussian that expectation propagation ends with, and z under it for rows not yet seen."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
 from ..operators.cholesky import inverse_root
+
+_ROWS_AT_ONCE = 1024
 
 
 class Predictor(NamedTuple):
@@ -22,6 +26,7 @@ class Predictor(NamedTuple):
     diagonal: Tensor
     factor: Tensor
     sign: float
+    through: Any = None  # A matrix by which `factor` is still to be multiplied, transposed.
 
     @classmethod
     def of(
@@ -40,10 +45,19 @@ class Predictor(NamedTuple):
     def intercept(self) -> Tensor:
         return self.level - self.centre @ self.mean
 
-    def __call__(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def __call__(self, rows: Any) -> tuple[Tensor, Tensor]:
         """The mean and the variance of z. The rows may be sparse, so they are not centred."""
-        apart = (rows * rows) @ self.diagonal + self.centre**2 @ self.diagonal
-        apart = apart - 2 * (rows @ (self.centre * self.diagonal))
-        together = (rows @ self.factor.T - self.factor @ self.centre).square().sum(-1)
-        variance = (apart + self.sign * together).relu() + self.level_variance
-        return rows @ self.mean + self.intercept, variance
+        parts = self.mean, self.centre, self.diagonal, self.factor
+        mean, centre, diagonal, factor = (each.numpy() for each in parts)
+        squares = rows.multiply(rows) if scipy.sparse.issparse(rows) else rows * rows
+        apart = squares @ diagonal + centre**2 @ diagonal - 2 * (rows @ (centre * diagonal))
+
+        def mapped(some: Any) -> np.ndarray:
+            some = some if self.through is None else some @ self.through
+            is_filled = self.through is not None and scipy.sparse.issparse(some)
+            return (some.toarray() if is_filled else some) @ factor.T
+
+        at_centre, starts = mapped(centre), range(0, rows.shape[0], _ROWS_AT_ONCE)
+        pieces = [((mapped(rows[k : k + _ROWS_AT_ONCE]) - at_centre) ** 2).sum(-1) for k in starts]
+        variance = torch.from_numpy(apart + self.sign * np.concatenate(pieces)).relu()
+        return torch.from_numpy(rows @ mean) + self.intercept, variance + self.level_variance
