@@ -372,11 +372,11 @@ class GLMVAMP(Part):
             parameters: As for `forward`. With `tune`, they are where tuning starts.
         """
         if parameters:
-            how = {"tol": tol, "trace": trace, "tune": tune, "adaptive": adaptive}
+            how: dict[str, Any] = {"tol": tol, "trace": trace, "tune": tune, "adaptive": adaptive}
             given = with_parameters(self, parameters, y)
             return GLMVAMP.infer(
                 given, y, operator, **how, iterations=iterations, mask=mask, init=init
-            )  # type: ignore[arg-type]
+            )
         count = self.iterations if iterations is None else require_count("iterations", iterations)
         require_tolerance(tol)
         with self._one_pass():

@@ -47,7 +47,7 @@ def perceptron(A: Tensor, x: Tensor, channel: vt.Channel, steps: int) -> Decoder
     targets, usual = parts(x), parts(channel.sample(x @ A.T)).mean(0)
     centre, spread = targets.mean(0), targets.var(0).mean().sqrt()
     sizes = len(usual), _WIDTH, _WIDTH, len(centre)
-    linear = [nn.Linear(*sizes[k : k + 2]) for k in range(3)]
+    linear = [nn.Linear(sizes[k], sizes[k + 1]) for k in range(3)]
     body = nn.Sequential(linear[0], nn.GELU(), linear[1], nn.GELU(), linear[2])
 
     def decode(y: Tensor) -> Tensor:

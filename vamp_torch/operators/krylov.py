@@ -1,7 +1,7 @@
 """Conjugate gradients and Lanczos quadrature, batched and with no read-back."""
 
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -92,7 +92,9 @@ def solve(
     image = gram(solution)
     attached = _Solve.apply(target - (image - image.detach()), shift, gram, steps, None, solution)
     if attached.requires_grad and readable(solution) is solution:
-        attached.register_hook(partial(_require_unchanged, gram, solution, image.detach()))
+        attached.register_hook(
+            partial(_require_unchanged, gram, cast(Tensor, solution), image.detach())
+        )
     return attached
 
 
