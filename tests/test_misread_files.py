@@ -236,3 +236,19 @@ def test_a_torch_file_from_before_archives():
     torch.save(Path("code"), "B.pt", _use_new_zipfile_serialization=False)
     with pytest.raises(ValueError, match="could run code"):
         vt.read_array("B.pt")
+
+
+@pytest.mark.parametrize("gap", ['""', "", " "])
+@pytest.mark.parametrize("before", [1, 80_000])
+def test_an_empty_cell_in_a_single_column_is_not_dropped(gap, before, tmp_path):
+    (path := tmp_path / "y.csv").write_text("y\n" + "1.5\n" * before + f"{gap}\n2.5\n3.5\n\n")
+    with pytest.raises(ValueError, match=f"line {before + 2}"):
+        vt.read_array(path)
+
+
+@pytest.mark.parametrize("value", ["<0.5", "1.2.3", "12%", "ND", "≥ 7"])
+@pytest.mark.parametrize("heading", ["level\n", ""])
+def test_a_bad_first_value_is_no_heading(value, heading, tmp_path):
+    (path := tmp_path / "y.csv").write_text(f"{heading}{value}\n1.5\n2.5\n3.5\n", encoding="utf-8")
+    with pytest.raises(ValueError, match=f"line {1 + bool(heading)}"):
+        vt.read_array(path)

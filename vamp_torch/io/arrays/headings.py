@@ -9,6 +9,11 @@ from .cells import MISSING, SPREADSHEET_ERROR, Row, parse_number
 from .options import ReadOptions, question
 
 _MOST_TITLES = 5  # Lines above a table of words, in which a year or a date may stand.
+# A value that is no number, yet no name or unit either, such as "<0.5", "12%" or "ND".
+_BAD_VALUE = re.compile(
+    r"[<>≤≥~≈=$€£]+\s*[-+]?[\d.,]+.*|[-+]?\d+[.,]\d\S*|\d+\s*[%*?]|n\.?d\.?|bdl|<?lo[dq]|err(or)?|\?+",
+    re.IGNORECASE,
+)
 
 
 def split_heading(
@@ -32,6 +37,13 @@ def split_heading(
             found < len(filled) > len(rows[-1][1]) and not numbers_in(filled[:1])
         )
         is_named = heading is not None and len(heading) >= len(cells) - 1 and all(heading[1:])
+        # Several columns may well be named "<5" or "10%", but not twice.
+        has_its_names = heading is not None and len(heading) == len(cells)
+        is_lone = len(rows[-1][1]) == 1 and not options.heading
+        if (is_lone and _BAD_VALUE.fullmatch(" ".join(filled)) and (is_words or is_title)) or (
+            is_words and has_its_names and all(map(_BAD_VALUE.fullmatch, filled))
+        ):
+            return heading, rows[position:]
         is_text = is_words or is_title
         is_data = not is_text and is_named and len(cells) > 1
         if is_data or not (

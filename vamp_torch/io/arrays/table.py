@@ -131,7 +131,7 @@ class Table:
         below = [number for number in self.empty if number > self.top]
         inner = [number for number in below if number < last]
         marked = [number for number in inner if self.empty[number] or self.width == 1]
-        kept = marked if options.allow_nan else []
+        kept = marked if options.allow_nan or self.width == 1 else []
         if options.length not in (None, len(self.columns)):
             choices: list[list[int]] = [
                 [],
@@ -141,6 +141,8 @@ class Table:
                 below,
             ]
             kept = next((c for c in choices if len(c) + len(self.rows) == options.length), kept)
+        for number in sorted(set(marked) - set(kept)):
+            options.note(f"{self.path}: left out line {number}, which is empty.")
         return (
             sorted(self.rows + [(number, [""] * self.width) for number in kept])
             if kept

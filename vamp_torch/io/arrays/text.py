@@ -16,6 +16,7 @@ from .table import Table
 from .totals import SUMMARY, last_is_sum
 
 _HEAD_BYTES = 2**18
+_INNER_BLANK_LINE = re.compile(rb"\d[ \t]*(\r\n|\n|\r(?!\n))[ \t]*[\r\n]\s*\S")
 
 
 def read_text(path: Path, name: str | None, options: ReadOptions) -> Any:
@@ -74,6 +75,8 @@ def _read_plain(path: Path, head: str, name: str | None, options: ReadOptions) -
     except ValueError:
         raise _NotPlain from None
     if array.shape[1] != table.width or options.length not in (None, *array.shape, table.width - 1):
+        raise _NotPlain
+    if table.width == 1 and _INNER_BLANK_LINE.search(path.read_bytes()):  # It is an empty cell.
         raise _NotPlain
     if last_is_sum(array[:, table.columns[-1:]]) or options.totals:
         raise _NotPlain
