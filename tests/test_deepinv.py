@@ -138,3 +138,51 @@ def test_total_variation_deblurs_and_gives_one_answer():
     post = vt.solve(operator, y, prior, vt.AWGN(1e-4))
     assert post.method == "admm" and not post.parameters
     assert vt.nmse(post.mean, image.flatten()) < 0.2 * vt.nmse(y, image.flatten())
+
+
+def square():
+    image = torch.zeros(1, 1, 16, 16)
+    image[..., 3:11, 5:13] = 1
+    return image
+
+
+def test_a_solver_follows_a_new_mask():
+    theirs = physics.Inpainting((1, 16, 16), 0.7)
+    solver = vt.Solver(
+        vt.DeepinvPhysics(theirs, (1, 16, 16)), vt.WaveletShrinkage((16, 16)), vt.AWGN(1e-4)
+    )
+    theirs.update(mask=(torch.rand(1, 1, 16, 16) < 0.7).float())
+    y = theirs.A(square()).where(theirs.mask > 0, torch.nan).flatten()
+    assert relative(solver(y).mean, square().flatten()) < 0.2
+
+
+@pytest.mark.filterwarnings("ignore:At least one input physics")
+@pytest.mark.parametrize("wrapper", ["composed physics", "basis"])
+def test_a_mask_is_seen_through_what_wraps_it(wrapper):
+    mask = physics.Inpainting((1, 8, 8), 0.6)
+    if wrapper == "basis":
+        operator = vt.DeepinvPhysics(mask, (1, 8, 8)) @ vt.DCTBasis((8, 8))
+    else:
+        both = physics.compose(physics.Blur(torch.rand(1, 1, 3, 3), "circular"), mask)
+        operator = vt.DeepinvPhysics(both, (1, 8, 8))
+    assert torch.equal(operator.unmeasured(), mask.mask.flatten() == 0)
+
+
+OTHER_DTYPES = {
+    "boolean mask": lambda: physics.Inpainting((2, 8, 8), torch.rand(1, 2, 8, 8) < 0.5),
+    "boolean MRI": lambda: physics.MRI(torch.rand(1, 2, 8, 8) < 0.5),
+    "float64 blur": lambda: physics.Blur(torch.rand(1, 1, 3, 3).double(), "circular"),
+    "float64 tomography": lambda: physics.Tomography(6, 8, normalize=False, dtype=torch.float64),
+    "tomography": lambda: physics.Tomography(6, 8, normalize=False),
+    "random": lambda: physics.CompressedSensing(20, (2, 8, 8)),
+}
+
+
+@pytest.mark.parametrize("name", OTHER_DTYPES)
+def test_physics_of_any_dtype_and_converted(name):
+    operator = vt.DeepinvPhysics(OTHER_DTYPES[name](), (2, 8, 8))
+    assert (operator.dtype == torch.float64) == name.startswith("float64")
+    A = operator.double().to_dense()
+    y, ridge = torch.randn(len(A)).double(), float(A.square().sum(1).max())
+    wanted = torch.linalg.solve(A.T @ A + ridge * torch.eye(128), A.T @ y)
+    assert relative(vt.VAMP(operator, vt.Gaussian(), ridge, 3)(y), wanted) < 1e-4

@@ -98,3 +98,11 @@ def test_the_spectrum_is_probed_when_it_is_needed_and_as_much():
     assert (squares * counts).sum() == pytest.approx(float(gains.square().sum()), rel=1e-3)
     assert len(A.state_dict()["squares"]) == 32 * 40 and sum(products) > 1280
     assert pickle.loads(pickle.dumps(vt.Sparse(torch.eye(3).to_sparse()))).steps == 4
+
+
+def test_a_real_operator_that_uses_a_real_fft():
+    shift = pytest.importorskip("pylops").signalprocessing.Shift(
+        32, 2.5, real=True, dtype="float64"
+    )
+    x = torch.randn(32, dtype=torch.float64, device="cpu")
+    assert relative(vt.VAMP(shift, vt.Gaussian(), 0.1).operator(x), shift.matvec(x.numpy())) < 1e-10

@@ -10,15 +10,14 @@ from torch import Tensor, nn
 
 from ..messages import Estimate
 from ..support.checks import as_finite, as_shape, require_count, takes_arrays
-from ..support.declaring import derived
-from ..support.parameters import shallow_copy
 from .base import Operator
 from .probing import require_isometry
 from .svd import Factored, SVDOperator
 from .transforms import DCT, Adjoint, Transform
+from .wrapping import Wrapping
 
 
-class Composed(Operator):
+class Composed(Wrapping):
     """A B, also written `operator @ basis`: x holds coefficients, and `basis(x)` is the signal.
 
     Args:
@@ -31,8 +30,7 @@ class Composed(Operator):
         True
     """
 
-    is_iterative = derived(lambda composed: composed.operator.is_iterative)
-    resolution = derived(lambda composed: composed.operator.resolution)
+    inner_name = "operator"
 
     def __init__(self, operator: Operator, basis: Any) -> None:
         super().__init__(operator.shape, operator.dtype, operator.device)
@@ -63,21 +61,8 @@ class Composed(Operator):
     def adjoint(self, z: Tensor) -> Tensor:
         return self.basis.adjoint(self.operator.adjoint(z))
 
-    def spectrum(self) -> tuple[Tensor, Tensor | None]:
-        return self.operator.spectrum()
-
-    def current(self) -> Operator:
-        view = shallow_copy(self)
-        view.operator = self.operator.current()
-        return view
-
     def started_at(self, x: Tensor, z: Tensor | None) -> Operator:
-        view = shallow_copy(self)
-        view.operator = self.operator.started_at(self.basis(x), z)
-        return view
-
-    def project(self, p: Tensor) -> Tensor:
-        return self.operator.project(p)
+        return self.around(self.operator.started_at(self.basis(x), z))
 
     def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
         return self.basis.adjoint(self.operator.correction(self.basis(r), projected, ratio))

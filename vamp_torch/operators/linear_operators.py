@@ -20,13 +20,13 @@ def from_linear_operator(given: Any) -> Any:
     if not (hasattr(given, "matmat") and hasattr(given, "rmatmat")):
         return given
     rows, columns = map(int, given.shape)
-    if not getattr(given, "clinear", True):
+    # An operator may declare a real dtype, yet give complex values.
+    is_complex = "complex" in f"{given.dtype} {given.matvec(_probes(columns)[0].numpy()).dtype}"
+    if is_complex and not getattr(given, "clinear", True):
         raise TypeError(
             "This operator maps real x to complex values, so it is no complex matrix. Stack its "
             "real and imaginary parts as rows, and those of y likewise; or build it on complex x."
         )
-    # An operator may declare a real dtype, yet give complex values.
-    is_complex = "complex" in f"{given.dtype} {given.matvec(_probes(columns)[0].numpy()).dtype}"
     dtype = torch.complex128 if is_complex else torch.float64
     forward = ThroughNumPy(given.matvec, given.matmat, _probes(columns, dtype), rows)
     if rows * columns <= MOST_ENTRIES_FORMED and columns * columns <= 16 * MOST_ENTRIES_FORMED:

@@ -7,16 +7,15 @@ from torch import Tensor
 
 from ..messages import Estimate
 from ..support.checks import fixed, takes_arrays
-from ..support.declaring import derived
-from ..support.parameters import shallow_copy
 from .base import Operator
 from .dense import Dense, checked_matrix
 from .svd import AS_A_TENSOR
+from .wrapping import Wrapping
 
 _UNEQUAL = 3.0  # Chance alone seldom spreads the norms of a random matrix by this factor.
 
 
-class Normalised(Operator):
+class Normalised(Wrapping):
     """The same matrix and the same x, but VAMP runs as if every column aₙ had norm 1.
 
     A weak column is measured less well than a strong one, which one precision for all entries
@@ -34,8 +33,7 @@ class Normalised(Operator):
     """
 
     norms: Tensor
-    is_iterative = derived(lambda normalised: normalised.unit.is_iterative)
-    resolution = derived(lambda normalised: normalised.unit.resolution)
+    inner_name = "unit"
 
     def __init__(self, matrix: Any, *, dtype: torch.dtype | None = None) -> None:
         matrix = fixed("A", checked_matrix(matrix), AS_A_TENSOR)
@@ -68,30 +66,12 @@ class Normalised(Operator):
     def entry_precision(self, gamma: Tensor) -> Tensor:
         return gamma * self.norms.square()
 
-    def spectrum(self) -> tuple[Tensor, Tensor | None]:
-        return self.unit.spectrum()
-
     def row_energy(self, variance: Tensor | None = None) -> Tensor:
         energies = self.norms.square() if variance is None else self.norms.square() * variance
         return self.unit.row_energy(energies)
 
-    def current(self) -> Operator:
-        view = shallow_copy(self)
-        view.unit = self.unit.current()
-        return view
-
     def started_at(self, x: Tensor, z: Tensor | None) -> Operator:
-        view = shallow_copy(self)
-        view.unit = self.unit.started_at(x * self.norms, z)
-        return view
-
-    def in_few_steps(self, steps: int) -> Operator:
-        view = shallow_copy(self)
-        view.unit = self.unit.in_few_steps(steps)
-        return view
-
-    def project(self, p: Tensor) -> Tensor:
-        return self.unit.project(p)
+        return self.around(self.unit.started_at(x * self.norms, z))
 
     def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
         return self.unit.correction(r * self.norms, projected, ratio) / self.norms

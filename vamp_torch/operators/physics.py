@@ -7,21 +7,35 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.checks import as_shape, broadcasts_to, takes_arrays
+from ..support.checks import as_shape, broadcasts_to, complex_dtype, real_dtype, takes_arrays
 from ..support.random import seeded
 from ..support.readback import fails
+from ..support.special import abs2
 from .base import Operator
 from .matrix_free import MatrixFree
 from .probing import chirp, require_adjoint
 
 
+def _like(physics: Any) -> Tensor:
+    """A real scalar on the physics' device, in the widest precision of what it holds."""
+    held = [getattr(physics, "mask", None), *physics.buffers(), *physics.parameters()]
+    tensors = [each for each in held if torch.is_tensor(each) and each.dtype != torch.uint8]
+    dtypes = [each.dtype for each in tensors if each.numel()] + [vars(physics).get("dtype")]
+    is_double = any(each and real_dtype(each) == torch.float64 for each in dtypes)
+    device = tensors[0].device if tensors else None
+    return torch.zeros((), dtype=torch.float64 if is_double else torch.float32, device=device)
+
+
 class DeepinvPhysics(Operator):
-    """Any linear physics of deepinv as an operator: A x = physics.A(x).flatten(1).
+    """A linear physics of deepinv as an operator: A x = physics.A(x).flatten(1).
 
     A `DecomposablePhysics` is solved exactly, through its SVD. Others, such as `MultiCoilMRI`,
     `Tomography`, `Blur` and `Downsampling`, are solved as `MatrixFree` is. Where the physics has a
     mask, the entries of y that it leaves unmeasured are ignored. Noise and sensor models are left
     to the channel. The physics may be given a new filter or mask.
+
+    It refuses a physics that is not linear, one that holds a batch of masks or filters, and one
+    whose measurements are complex or are a list of tensors, as those of stacked physics are.
 
     Args:
         physics: With one filter or mask, not a batch of them.
@@ -42,10 +56,7 @@ class DeepinvPhysics(Operator):
                 f"{type(physics).__name__} has no A_adjoint, so it is no linear physics."
             )
         shape = as_shape("signal_shape", signal_shape)
-        held = [getattr(physics, "mask", None), *physics.buffers(), *physics.parameters()]
-        like = next(
-            (t for t in held if torch.is_tensor(t) and t.is_floating_point()), torch.zeros(())
-        )
+        like = _like(physics)
         image = like.new_zeros(1, *shape)
         measured = physics.A(image)
         if not isinstance(measured, Tensor) or measured.is_complex():
@@ -102,7 +113,7 @@ class DeepinvPhysics(Operator):
 
     @torch.no_grad()
     def unmeasured(self) -> Tensor | None:
-        if getattr(self.physics, "mask", None) is None:
+        if all(getattr(part, "mask", None) is None for part in self.physics.modules()):
             return None
         probe = chirp(self.shape[1], self.anchor.reshape(1))
         return (self(torch.stack([probe, probe.flip(-1)])) == 0).all(0)
@@ -116,7 +127,18 @@ class DeepinvPhysics(Operator):
                 f"The physics now has a mask of shape {tuple(mask.shape)}, which is a batch or of "
                 "another size. Give it one mask or filter, and wrap it again if its size changed."
             )
-        return mask.abs().to(self.anchor).square().expand(self.coordinate_shape).flatten()
+        return abs2(mask * 1.0).to(self.anchor).expand(self.coordinate_shape).flatten()
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """Some physics keep a dtype, a device or a traced adjoint that `.to()` does not reach."""
+        super()._apply(fn, recurse)
+        for own in map(vars, self.physics.modules()):
+            if isinstance(dtype := own.get("dtype"), torch.dtype):
+                own["dtype"] = complex_dtype(self.dtype) if dtype.is_complex else self.dtype
+            if isinstance(own.get("device"), str | torch.device):
+                own["device"] = self.device
+            own.update({name: None for name in own if name.startswith("_auto_grad_adjoint")})
+        return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

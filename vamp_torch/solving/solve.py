@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch import Tensor
 from ..channels.base import Channel
 from ..operators.base import Operator
 from ..operators.dense import Dense, require_products
+from ..operators.probing import chirp
 from ..priors.base import Prior
 from ..results import ConvergenceWarning, Posterior
 from ..running.inputs import over_the_batch, with_mask, without_unmeasured
@@ -27,6 +28,7 @@ from .pipeline import answer_for
 from .plan import can_afford_entry, plan_for
 from .verdict import judged
 
+_SAME_PRODUCT = 1e-5  # Above the rounding of a product on a GPU, which differs from call to call.
 _NO_SCALE = "Signs carry no amplitude, so the scale of the estimate is arbitrary."
 _TOO_LARGE = (
     "A is structured, which can mislead VAMP, and the slower method 'entry' was not tried at this "
@@ -69,7 +71,9 @@ class Solver:
     """
 
     products: torch.dtype | None = None
+    _operator: Operator | None = None
     _unmeasured: Tensor | None = None
+    _fingerprint: Tensor | None = None
 
     def __init__(
         self,
@@ -120,11 +124,32 @@ class Solver:
         self.model.to(self.device, self.dtype.to_real())
         self.model.prior.check_size(self.shape[-1])
         self.model.channel.check_size(self.shape[-2])
-        unmeasured = A.unmeasured() if isinstance(A, Operator) else None
-        self._unmeasured = None if unmeasured is None else unmeasured.to(self.device)
         self._designs: dict[tuple[int, bool], Design] = {}
+        if isinstance(A, Operator):
+            self._operator = A
+            self._read_operator()
+
+    @torch.no_grad()
+    def _read_operator(self) -> None:
+        """An operator may be given a new mask or filter at any time, which one product shows."""
+        A, old = cast(Operator, self._operator), self._fingerprint
+        now = self._fingerprint = A(
+            chirp(A.shape[-1], A.anchor.new_zeros(*A.shape[:-2], 1).to(A.dtype))
+        )
+        if old is not None and (now - old.to(now)).norm() <= _SAME_PRODUCT * now.norm():
+            return
+        if old is not None:
+            takes_entry = self.model.prior.takes_entry_precisions
+            self._matrices, self._designs = (
+                as_matrix(A, self.device, self.intercept, takes_entry)[0],
+                {},
+            )
+        unmeasured = A.unmeasured()
+        self._unmeasured = None if unmeasured is None else unmeasured.to(self.device)
 
     def __call__(self, y: Any, mask: Any = None) -> Posterior:
+        if self._operator is not None:
+            self._read_operator()
         y, mask = with_mask(y, mask, self.shape, self.device)
         y, mask = without_unmeasured(
             moved(y, self.device), mask, self._unmeasured, self.model.channel
@@ -200,7 +225,8 @@ class Solver:
         return _TOO_LARGE if _TOO_LARGE in self.notes(y.is_complex()) else ""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_designs": {}}  # A copy factorises A again when it is called.
+        # A copy keeps A as it is now, and factorises it again when it is called.
+        return {**self.__dict__, "_designs": {}, "_operator": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, _designs={})
