@@ -1,5 +1,6 @@
 """Masks, Fourier samples and convolutions of flattened arrays."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -91,11 +92,6 @@ class CircularConvolution(Factored):
 
     packed_kernel: Tensor
 
-    def __new__(cls, kernel: Any = None, *others: Any, **options: Any) -> Any:
-        if cls is CircularConvolution and getattr(kernel, "requires_grad", False):
-            return LearnedConvolution(kernel, *others, **options)
-        return super().__new__(cls)
-
     def __init__(
         self, kernel: Any, signal_shape: Sequence[int] | int, *, dtype: torch.dtype | None = None
     ) -> None:
@@ -111,6 +107,12 @@ class CircularConvolution(Factored):
         super().__init__(U, s, V, (size, size), dtype, kernel.device)
         self.signal_shape = shape
         self.register_buffer("packed_kernel", pack(kernel).to(real_dtype(dtype), copy=True))
+
+    @functools.wraps(__init__, assigned=())  # So that help() shows those arguments.
+    def __new__(cls, kernel: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if cls is CircularConvolution and getattr(kernel, "requires_grad", False):
+            return LearnedConvolution(kernel, *args, **kwargs)
+        return super().__new__(cls)
 
     @property
     def kernel(self) -> Tensor:
