@@ -245,7 +245,7 @@ def test_the_benchmark_checks_a_device_before_it_times_it(device, monkeypatch, c
     monkeypatch.setattr(speed, "ITERATIONS", 1)
     assert vamp(f"bench --device {device} --rounds 1") == 0
     printed = capsys.readouterr().out
-    assert printed.count("| ok ") == 17 and printed.index("MIMODetector") < printed.index("floor")
+    assert printed.count("| ok ") == 20 and printed.index("MIMODetector") < printed.index("floor")
 
     results = iter([torch.ones(2), torch.tensor([1.0, 1.1]), torch.ones(2)])
     paths = {"wrong": lambda _: next(results), "raising": lambda _: next(results)}

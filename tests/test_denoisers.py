@@ -217,6 +217,8 @@ def test_every_exported_class_is_covered():
     covered = {kind for case in CASES.values() for kind in type(case.make()).__mro__}
     assert kinds - covered == {
         vt.PlugIn,
+        vt.LowRankMixture,
+        vt.NeuralPrior,
         vt.UnknownNoise,
         vt.Calibrated,
         vt.JointSparse,

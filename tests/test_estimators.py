@@ -211,6 +211,7 @@ def test_a_sparse_table_too_large_to_be_made_dense(rng, monkeypatch):
     y = 5 + X[:, :6] @ np.array([3, -3, 2, 2, -2, 4]) + 0.2 * rng.normal(size=700)
     dense = VAMPRegressor().fit(X[:400], y[:400])
     monkeypatch.setattr("vamp_torch.tables.rows.MOST_ENTRIES_MADE_DENSE", 10)
+    monkeypatch.setattr("vamp_torch.tables.regression._MOST_ENTRIES_FOR_AN_SVD", 10)
     monkeypatch.setattr(vt.Dense, "__init__", None)
     mean, deviation = VAMPRegressor().fit(X[:400], y[:400]).predict(X[400:], return_std=True)
     assert metrics.r2_score(y[400:], mean) > dense.score(X[400:], y[400:]) - 0.01

@@ -179,7 +179,8 @@ def test_offsets_are_learned_from_bits_shared_by_the_layers_and_saved(tmp_path):
 def test_complex_offsets():
     sensor = disturb(vt.Calibrated(vt.Probit(0.1), 8, complex_offsets=True))
     sensor.log_gains.data.zero_()
-    plain = vt.Probit(sensor.base.noise_var, thresholds=torch.view_as_complex(sensor.offsets))
+    offsets = torch.view_as_complex(sensor.offsets.detach())
+    plain = vt.Probit(sensor.base.noise_var.detach(), thresholds=offsets)
     p = torch.randn(8, dtype=torch.cfloat)
     inputs = p, torch.ones(1), plain.sample(p)
     assert relative(sensor(*inputs)[0], plain(*inputs)[0]) < 1e-5
