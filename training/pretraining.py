@@ -18,16 +18,18 @@ def denoised(prior: Any, x: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
     if is_probed := isinstance(prior, vt.PlugIn):
         least, most = prior.noise_range or (0.1 * prior.var**0.5, 2 * prior.var**0.5)
     else:
-        (least, most), x = prior.noise_levels(), _with_strangers(x, prior.moments(x)[0])
+        least, most = prior.noise_levels()
+        x, is_usual = _with_strangers(x, prior.moments(x)[0])
     sigma = most * (least / most) ** torch.rand_like(x[..., :1].real)
     r = x + sigma * torch.randn_like(x)
     if is_probed:
         return prior.denoise(r, sigma), x, 0.0
     mean, variance = prior(r, sigma**-2)
-    return mean, x, variance_loss(mean, variance, x)
+    # The few strangers' errors would swell every variance, tenfold in a briefly trained network.
+    return mean, x, variance_loss(mean, variance, x, is_usual)
 
 
-def _with_strangers(x: Tensor, mean: Tensor) -> Tensor:
+def _with_strangers(x: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
     """A few of the signals become random blends of two, of any sign and size about the mean.
 
     A network that has seen only usual signals forces an unusual one, such as an ectopic heartbeat,
@@ -35,9 +37,13 @@ def _with_strangers(x: Tensor, mean: Tensor) -> Tensor:
     """
     own, other = (_STRANGE_GAIN * torch.randn_like(x[..., :1].real) for _ in range(2))
     blends = mean + own * (x - mean) + other * (x.roll(1, 0) - mean)
-    return blends.where(torch.rand_like(own) < _STRANGE_SHARE, x)
+    is_usual = torch.rand_like(own) >= _STRANGE_SHARE
+    return x.where(is_usual, blends), is_usual
 
 
-def variance_loss(mean: Tensor, variance: Tensor, x: Tensor) -> Tensor:
+def variance_loss(
+    mean: Tensor, variance: Tensor, x: Tensor, counts: Tensor | bool = True
+) -> Tensor:
     """The Gaussian log-loss of the errors, which is kept from moving the mean."""
-    return _LIKELIHOOD_WEIGHT * (abs2(mean.detach() - x) / variance + variance.log()).mean()
+    losses = abs2(mean.detach() - x) / variance + variance.log()
+    return _LIKELIHOOD_WEIGHT * (losses * counts).mean()
