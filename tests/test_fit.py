@@ -174,3 +174,12 @@ def test_the_command_on_two_processes(tmp_path):
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("Kept:") == 1 and "NeuralPrior" in run.stdout
     assert [path.name for path in (tmp_path / "runs").iterdir()] == ["version_0"]
+
+
+def test_the_comparisons_of_the_manual_run(tmp_path, capsys):
+    np.savez(tmp_path / "few.npz", spectra=two_families(300).numpy())
+    assert main(f"reproduce signals --quick --data {tmp_path} --out {tmp_path}".split()) == 0
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if "| few" in line]
+    assert len(rows) == 2 and all(float(row[4]) < float(row[2]) for row in rows)
+    assert main(["reproduce", "digits", "--data", str(tmp_path)]) == 1
+    assert "mnist.npz" in capsys.readouterr().err
