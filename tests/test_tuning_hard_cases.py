@@ -98,7 +98,7 @@ def test_noise_that_starts_too_low_is_not_taken_for_flips(decibels, off):
     truth = vt.Probit(A(x).square().mean() * 10 ** (-decibels / 10))
     y, prior = truth.sample(A(x)), vt.BernoulliGaussian(0.04)
     best = vt.GLMVAMP(A, prior, truth, 50, damping=0.8)(y)
-    post = vt.GLMVAMP(A, prior, vt.Probit(off * truth.noise_var), 50, damping=0.8).infer(
+    post = vt.GLMVAMP(A, prior, vt.Probit(off * truth.noise_var.detach()), 50, damping=0.8).infer(
         y, tune=True
     )
     assert mean_db(vt.debiased_nmse(post.mean, x)) < mean_db(vt.debiased_nmse(best, x)) + 1
