@@ -108,7 +108,8 @@ class CircularConvolution(Factored):
         self.signal_shape = shape
         self.register_buffer("packed_kernel", pack(kernel).to(real_dtype(dtype), copy=True))
 
-    @functools.wraps(__init__, assigned=())  # So that help() shows those arguments.
+    # Wrapped, so that help() shows the arguments of __init__.
+    @functools.wraps(__init__, assigned=())  # type: ignore[misc]
     def __new__(cls, kernel: Any = None, *args: Any, **kwargs: Any) -> Any:
         if cls is CircularConvolution and getattr(kernel, "requires_grad", False):
             return LearnedConvolution(kernel, *args, **kwargs)

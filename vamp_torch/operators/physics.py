@@ -132,7 +132,7 @@ class DeepinvPhysics(Operator):
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """Some physics keep a dtype, a device or a traced adjoint that `.to()` does not reach."""
         super()._apply(fn, recurse)
-        for own in map(vars, self.physics.modules()):
+        for own in (module.__dict__ for module in self.physics.modules()):
             if isinstance(dtype := own.get("dtype"), torch.dtype):
                 own["dtype"] = complex_dtype(self.dtype) if dtype.is_complex else self.dtype
             if isinstance(own.get("device"), str | torch.device):

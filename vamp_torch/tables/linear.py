@@ -93,7 +93,8 @@ class Linear:
         def predictor() -> Predictor:
             diagonal, factor, *rest = covariance()
             parts = (mean, centre, level, at_centre, diagonal, factor)
-            return Predictor(*(torch.as_tensor(np.asarray(each)) for each in parts), *rest)
+            tensors: list[Any] = [torch.as_tensor(np.asarray(each)) for each in parts]
+            return Predictor(*tensors, *rest)
 
         z, penalty = self.X @ mean + (level - centre @ mean), (mean**2 / self.variances(var)).sum()
         log_det += self.has_intercept * np.log(tau.sum())
