@@ -105,3 +105,31 @@ def test_a_used_solver_pickles(sparse, monkeypatch):
     A, y = torch.randn(30, 8), torch.randn(30)
     solver = vt.Solver(A.to_sparse() if sparse else A, channel="awgn", intercept=True, iterations=5)
     assert torch.equal(solver(y).mean, pickle.loads(pickle.dumps(solver))(y).mean)
+
+
+class Shares(vt.Prior):
+    """Its `rate` is no probability, and its probability has another name."""
+
+    rate = vt.natural("rate", "positive", power=-1)
+    active = vt.natural("active", "probability")
+
+    def __init__(self, rate, active):
+        super().__init__()
+        self.rate, self.active = rate, active
+
+    def forward(self, r, precision):
+        return vt.BernoulliGaussian(self.active.detach(), var=self.rate.detach() ** -2)(
+            r, precision
+        )
+
+
+def test_a_prior_is_made_dense_by_its_probability_whatever_the_names():
+    sparse = Model(Shares(2.0, 0.25), "awgn", None, None)
+    sparse.tuned = ["prior.rate"]
+    assert sparse.tuned_share is None
+    sparse.tuned = ["prior.rate", "prior.active"]
+    with torch.no_grad():
+        dense = sparse.made_dense()
+        assert dense.tuned == ["prior.rate"] and float(dense.prior.active) > 0.99
+        energies = (float(each.prior.active / each.prior.rate**2) for each in (sparse, dense))
+        assert next(energies) == pytest.approx(next(energies), rel=1e-4)

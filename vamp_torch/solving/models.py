@@ -72,7 +72,7 @@ class Model:
 
     tuned: list[str]  # Such as "prior.rate".
     level: Tensor | None = None  # Where the intercept of each signal starts.
-    is_dense = False
+    dense_label: str | None = None  # The share of active entries, if it is held next to 1.
 
     def __init__(
         self,
@@ -107,6 +107,12 @@ class Model:
         """Whether the data set the size of x, and the prior says nothing of any one entry."""
         is_alike = set(self.prior.tunable()) == set(self.prior.constraints())
         return is_alike and f"prior.{self.prior.scale_parameter}" in self.tuned
+
+    @property
+    def tuned_share(self) -> str | None:
+        """The name of the prior's share of active entries: its one tuned probability."""
+        shares = [k for k, each in self.prior.constraints().items() if each.domain == "probability"]
+        return shares[0] if len(shares) == 1 and f"prior.{shares[0]}" in self.tuned else None
 
     @property
     def wants_amplitude_step(self) -> bool:
@@ -197,11 +203,13 @@ class Model:
 
     def made_dense(self) -> Self:
         """This model with the same energy in x, but with its rate held next to 1."""
-        prior = shallow_copy(self.prior)
-        log_factor = (prior.rate / _DENSE_RATE).log().reshape(-1, 1) / 2
-        prior.substitute("raw_rate", torch.full_like(prior.raw_rate, _DENSE_RATE).logit())
+        prior, name = shallow_copy(self.prior), self.tuned_share or ""
+        share = getattr(prior, name)
+        log_factor = (share / _DENSE_RATE).log().reshape(-1, 1) / 2
+        prior.substitute(f"raw_{name}", torch.full_like(share, _DENSE_RATE).logit())
         model = self._with(_resized(prior, list(prior.constraints()), log_factor), self.channel)
-        model.tuned, model.is_dense = [k for k in self.tuned if k != "prior.rate"], True
+        model.dense_label = f"prior.{name}"
+        model.tuned = [label for label in self.tuned if label != model.dense_label]
         return model
 
     def widened(self, found: dict[str, Tensor], factor: float) -> Self:
@@ -224,7 +232,7 @@ class Model:
 
     def held(self, like: Tensor) -> dict[str, Tensor]:
         """What was to be tuned and is held instead, for each signal."""
-        return {"prior.rate": torch.full_like(like, _DENSE_RATE)} if self.is_dense else {}
+        return {self.dense_label: torch.full_like(like, _DENSE_RATE)} if self.dense_label else {}
 
     def with_noise(self, noise_var: Tensor) -> Self:
         channel = shallow_copy(self.channel)

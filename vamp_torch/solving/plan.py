@@ -114,7 +114,7 @@ def plan_for(design: Design, model: Model, settings: Settings) -> list[Stage]:
     if {"channel.outlier_prob", "channel.outlier_var"} <= {*model.tuned} and model.scale_is_tuned:
         # If most of z is zero, the median of y hides its scale, and the rest passes for outliers.
         stages.append(Stage(again, _has_many_outliers, clearly_better, _at_scale_of_outliers))
-    if "prior.rate" in model.tuned and model.scale_is_tuned:
+    if model.tuned_share is not None and model.scale_is_tuned:
         # Among nearly equal columns a sparse prior cannot choose, but a dense one still predicts.
         stages.append(Stage(vamp, unsettled, start=lambda model, _: model.made_dense()))
     is_last_resort = design.is_generic or can_afford_entry(design, model)
