@@ -16,9 +16,10 @@ from ..running.tunable import tells_size_weakly
 from .answer import Answer
 from .choosing import Choice, better, clearly_better, finer, unsettled, with_doubt
 from .design import Design
-from .methods import METHODS, Method, Settings, run
+from .methods import METHODS, Method, Settings
 from .models import Model
 from .residuals import hide_small_entries
+from .runs import run
 
 STEPPERS = {"adaptive": AdaptiveDamping, "splitting": Splitting, "fixed": FixedDamping}
 _NEURAL_DAMPING = 0.8  # Of the paper's update. A learned variance is a little off, so it can swing.
