@@ -178,6 +178,11 @@ class Operator(Part):
         """The precision that τ stands for at each entry of z."""
         return tau
 
+    def intercept_of(self, z: Tensor) -> Tensor:
+        """The intercept that best fits z, of shape (..., 1), if the linear step fits one."""
+        weights = self.row_precision(torch.ones_like(z.real))
+        return (z * weights).sum(-1, True) / weights.sum(-1, True) * self.has_intercept
+
     def row_energy(self, variance: Tensor | None = None) -> Tensor:
         """‖A‖² / M; or the mean variance of A x, given that of each entry of x."""
         squares, counts = self.spectrum()

@@ -65,7 +65,7 @@ class Conditioned(Normalised):
         x, z = super().lmmse(r, self._weighted(p), ratio)
         mean, step, odds = self._unweighted(z.mean), self._unweighted(z.step), z.odds
         if self.has_intercept:
-            level = weighted_mean(p, self.row_precision(torch.ones_like(p.real)))
+            level = self.intercept_of(p)
             beta = 1 / (1 + odds) + 1 / self.shape[0]
             rest = odds / (1 + odds) - 1 / self.shape[0]
             least = torch.finfo(odds.dtype).eps / self.shape[0]
@@ -79,7 +79,7 @@ class Conditioned(Normalised):
         if not self.has_intercept:
             return lmmse_entries(matrix, r, gamma, p, tau, with_z)
         # A column of ones, whose message is centred on the data and far wider than its spread.
-        level = weighted_mean(p - times(r, matrix.mT), tau)
+        level = ((p - times(r, matrix.mT)) * tau).sum(-1, True) / tau.sum(-1, True)
         spread = times(1 / gamma, abs2(matrix).mT).mean(-1, True) + 1 / tau.mean(-1, True)
         flat = bounded(_FLAT / spread)
         x, z, log_det = lmmse_entries(
@@ -98,7 +98,3 @@ class Conditioned(Normalised):
         if not self.has_intercept:
             return total
         return total + self.row_precision(tau).expand(-1, self.shape[0]).sum(-1, True).log()
-
-
-def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
-    return (values * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)

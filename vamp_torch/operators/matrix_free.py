@@ -103,7 +103,7 @@ class Iterative(Operator):
 
     def in_few_steps(self, steps: int) -> Operator:
         view = shallow_copy(self)
-        view._few_steps = min(steps, self.steps)  # noqa: SLF001
+        view._few_steps = min(steps, self._few_steps or self.steps)  # noqa: SLF001
         return view
 
     def _estimate_spectrum(self, signs: Tensor) -> tuple[Tensor, Tensor]:

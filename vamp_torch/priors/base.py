@@ -113,6 +113,11 @@ class Prior(Denoiser):
         """For a prior with no units: a copy whose `moments` have this variance, to start from."""
         raise self.missing("at_size", "a start at the scale of the data")
 
+    @optional
+    def about(self, level: Tensor, var: Tensor) -> "Prior":
+        """Likewise, about a flat level. That variance then bounds ADMM's step size too."""
+        raise self.missing("about", "a start at the flat level of the data")
+
     def has_moments(self, like: Tensor) -> bool:
         """Whether `moments` gives a variance. A threshold's default one is 0."""
         batches = ((*each, 1) for each in self.batch_shapes().values())

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import as_shape, require_real
-from ..support.parameters import natural, shallow_copy
+from ..support.parameters import natural, pack, shallow_copy, unpack
 from ..support.special import abs2
 from .base import Prior
 
@@ -48,7 +48,7 @@ class WaveletShrinkage(Prior):
     thresholds = natural("thresholds", "positive")
     own_weights = natural("own_weights", "positive")
 
-    _buffer_axes: ClassVar[dict[str, int]] = {"rough_var": 1}
+    _buffer_axes: ClassVar[dict[str, int]] = {"rough_var": 1, "packed_level": 2}
     rough_var: Tensor
 
     def __init__(self, shape: Sequence[int], *, non_negative: bool = False) -> None:
@@ -126,15 +126,27 @@ class WaveletShrinkage(Prior):
         return 1 - removed, 1 - removed + 2 * parts * ratio * removed * removed * along
 
     def moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.zeros_like(like), self.rough_var.to(like.real) + torch.zeros_like(like.real)
+        level = unpack(self.packed_level) if self._has_level else 0
+        zeros = torch.zeros_like(like)
+        return zeros + level, zeros.real + self.rough_var.to(like.real)
 
     def at_size(self, var: Tensor) -> Self:
         view = shallow_copy(self)
         view.rough_var = var
         return view
 
+    def about(self, level: Tensor, var: Tensor) -> Self:
+        view = self.at_size(var)
+        view.register_buffer("packed_level", pack(level), persistent=False)
+        return view
+
+    @property
+    def _has_level(self) -> bool:
+        return "packed_level" in self._buffers
+
     def least_precision(self, mean_square: Tensor) -> Tensor:
-        return 1 / (_MOST_NOISE**2 * mean_square)
+        # A flat level inflates the mean square, so the spread is used where it is known.
+        return 1 / (self.rough_var if self._has_level else _MOST_NOISE**2 * mean_square)
 
     def check_size(self, size: int) -> None:
         if math.prod(self.shape) != size:

@@ -93,7 +93,10 @@ class Inference:
         units = rule.of_x(torch.ones_like(fresh.gamma), operator).sqrt()
         fresh, old = (each._replace(r=each.r * units) for each in (fresh, old))
         if self.layers[0].update_rule.settles_on_x:
-            fresh = fresh._replace(p=old.p, tau=old.tau)
+            # An image's flat level says nothing of how well its details have settled.
+            level = old.r.mean(-1, keepdim=True)
+            old = old._replace(r=old.r - level)
+            fresh = old._replace(r=fresh.r - level, gamma=fresh.gamma)
         return self.change_between(fresh, old)
 
     def _step(self, index: int, messages: Messages, running: Tensor) -> tuple[Messages, Tensor]:

@@ -64,6 +64,7 @@ _START_RANGE = 1e-4, 10.0
 _CLEAR_GAIN = 2.0  # In nats. For less, a weak signal's start would sink to a size of nothing.
 _DENSE_RATE = 0.999  # As good as 1, which a rate cannot be.
 _LEAST_ENTRIES_FOR_A_MEAN = 100  # From fewer, a tuned mean mostly fits chance.
+_BLIND = 1e-3  # An A that passes a flat x so weakly, as differences do, tells nothing of its level.
 _LEAST_ENERGY = {torch.float32: 1e-22, torch.float64: 1e-80}  # The least that can be worked with.
 
 
@@ -124,6 +125,12 @@ class Model:
             and not can_be_resized(self.prior, self.tuned)
         )
 
+    @property
+    def searches_noise(self) -> bool:
+        """Whether all that is open is the level of additive noise, under a prior with no units."""
+        is_noise_open = self.channel.is_additive and self.tuned == ["channel.noise_var"]
+        return is_noise_open and self.prior.provides("about")
+
     def admits_intercept_in_x(self) -> bool:
         """Whether one entry of x may leave the prior, and take any value of either sign."""
         if not self.scale_is_tuned or self.channel.loses_phase or self.prior.group_size > 1:
@@ -182,7 +189,10 @@ class Model:
         if channel.fixes_scale and prior.scale_parameter in sized:
             log_factor = (energy / _energy_of_z(prior, operator, zeros)).log() / 2
             prior = _resized(prior, sized, over_groups(torch.mean, log_factor, prior.group_size))
-        if channel.fixes_scale and prior.provides("at_size"):
+        if channel.is_additive and prior.provides("about"):
+            flat, energy, variance = _flat_fit(channel, operator, data)
+            prior = prior.about(flat, variance)
+        elif channel.fixes_scale and prior.provides("at_size"):
             prior = prior.at_size(energy / operator.row_energy(torch.ones_like(zeros.real)))
         model = self._with(prior, self._channel_at(energy))
         model.level = level
@@ -239,12 +249,34 @@ class Model:
         channel.substitute("raw_noise_var", noise_var.log())
         return self._with(self.prior, channel)
 
+    def untuned(self, *parts: Any) -> Self:
+        """This model with nothing tuned. A prior and a channel may replace its own."""
+        model = self._with(*(parts or (self.prior, self.channel)))
+        model.tuned = []
+        return model
+
 
 def _resized(prior: Prior, names: list[str], log_factor: Tensor) -> Prior:
     prior = shallow_copy(prior)
     for name in (name for name in names if prior.constraints()[name].power):
         prior.substitute(f"raw_{name}", prior.stretched(name, log_factor))
     return prior
+
+
+def _flat_fit(channel: Channel, operator: Operator, data: Measurements) -> tuple[Tensor, ...]:
+    """The flat x that best explains y, the energy that it leaves, and the variance of x for that."""
+    (rows, columns), y, mask = operator.shape[-2:], data.y, True if data.mask is None else data.mask
+    flat = operator(y.new_ones(1, columns)) * mask
+    gain = abs2(flat).sum(-1, keepdim=True)
+    gain = gain.where(gain > _BLIND * rows * operator.row_energy(), torch.inf)
+    level = (flat.conj() * y).sum(-1, keepdim=True) / gain
+    rest = (y - level * flat) * mask
+    rounding = torch.finfo(y.dtype).eps ** 2 * channel.typical_energy(y, data.mask)
+    energy = (channel.typical_energy(rest, data.mask) + rounding).nan_to_num(1.0)
+    energy = energy.clamp_min(_LEAST_ENERGY[energy.dtype])
+    # A blur or a projection passes an image far better than it passes white noise.
+    passed = abs2(operator.adjoint(rest / energy.sqrt())).sum(-1, True) * min(rows, columns)
+    return level, energy, energy / (passed / rows**2).where(passed > 0, operator.row_energy())
 
 
 def _energy_of_z(prior: Prior, operator: Operator, zeros: Tensor) -> Tensor:

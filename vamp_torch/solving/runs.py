@@ -1,29 +1,38 @@
 """One run of one method, as an answer with its scores."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ..messages import Measurements
 from ..operators.base import Operator
-from ..operators.conditioned import weighted_mean
 from ..support.special import abs2
 from .answer import Answer
 from .design import Design
+from .hidden import predict_hidden, widened
 from .methods import METHODS, Method
 from .models import Model
+from .noise import search_noise
 from .scores import SETTLED, score
 
 
 def run(
     method: Method, model: Model, design: Design, operator: Operator, data: Measurements
 ) -> Answer:
-    post, (layers, _, operator, data) = method.infer(model, operator, data)
-    tuned, rule = layers[0], layers[0].precision_rule
-    z_hat, intercept = operator(post.mean), torch.zeros_like(post.mean[:, :1])
-    if design.has_intercept:
-        weights = operator.row_precision(torch.ones_like(post.z_variance))
-        intercept = weighted_mean(post.z_mean - z_hat, weights)
-    scores = score(tuned, post, z_hat + intercept, data, operator)
+    start, found, spent = None, {}, torch.zeros((), dtype=torch.long, device=data.y.device)
+    if model.searches_noise and data.mask is None and not operator.has_intercept:
+        noise_var, assumed, start, spent = search_noise(method, model, operator, data)
+        model, found = model.with_noise(assumed).untuned(), {"channel.noise_var": noise_var[:, 0]}
+    post, (layers, _, operator, data) = method.infer(model, operator, data, start)
+    tuned, rule, z_hat = layers[0], layers[0].precision_rule, operator(post.mean)
+    intercept, hidden = operator.intercept_of(post.z_mean - z_hat), None
+    if not model.regime.has_exact_variances and model.channel.provides("log_partition"):
+        held = model.with_noise(noise_var) if found else model.untuned(tuned.prior, tuned.channel)
+        hidden, more = predict_hidden(method, held, operator, data)
+        post = replace(post, variance=widened(post.variance, hidden, held, operator, data))
+        spent = spent + more
+    scores = score(tuned, post, z_hat + intercept, data, operator, hidden)
     is_settled = (post.change < SETTLED) | rule.is_per_entry
     is_finite = (post.mean.isfinite() & post.variance.isfinite()).all(-1)
     r, gamma, p, tau = post.messages
@@ -36,10 +45,10 @@ def run(
         intercept=intercept,
         intercept_variance=torch.zeros_like(intercept.real),
         activity=post.activity,
-        parameters=post.parameters | model.held(post.change),
+        parameters=post.parameters | found | model.held(post.change),
         converged=post.converged,
         change=post.change,
-        iterations=post.iterations,
+        iterations=post.iterations + spent,
         method=torch.full_like(post.iterations, list(METHODS).index(method.name)),
         standardised=torch.zeros_like(post.converged),
         scores=scores,

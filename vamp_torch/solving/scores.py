@@ -13,7 +13,6 @@ from ..denoiser import over_groups
 from ..layer import GLMVAMPLayer
 from ..messages import Estimate, Measurements, Messages, extrinsic
 from ..operators.base import Operator
-from ..operators.conditioned import weighted_mean
 from ..regimes import NEURAL, regime_of
 from ..results import Posterior
 from ..running.silence import empty_rows
@@ -45,35 +44,52 @@ class Scores(NamedTuple):
     is_off_scale: Tensor  # The estimate is nothing like the size that a denoiser was told of.
 
 
-def score(
-    layer: GLMVAMPLayer, post: Posterior, z_hat: Tensor, data: Measurements, operator: Operator
-) -> Scores:
-    """Score an answer whose mean and intercept give `z_hat`."""
-    channel, rule = layer.channel, layer.precision_rule
-    unknown, no = torch.full_like(post.change, torch.nan), torch.zeros_like(post.converged)
-    if not channel.provides("log_partition"):
-        return Scores(unknown, unknown, unknown, no, no, no, _is_off_scale(layer, post))
-    denoised = layer.denoise(post.messages, data, operator)
-    x, z = rule.couple(denoised, layer.update_rule.started(operator, post.messages, denoised))
-    evidence = _evidence(layer, denoised, x, z, data, operator) if _has_evidence(layer) else unknown
+class Prediction(NamedTuple):
+    """A message on z, and the measurements that had no part in their own entry of it."""
 
-    # The linear step's message on z leaves each measurement out of its own prediction. Until the
-    # run has converged, that step's estimate is not the answer's, so the gap is added as an error.
-    (p, tau), gap = extrinsic(z, denoised.tau), z_hat - z.mean
-    tau = 1 / (1 / rule.of_z(tau, operator) + abs2(gap).mean(-1, keepdim=True))
-    counts = ~empty_rows(operator, data) & (True if data.mask is None else data.mask)
+    p: Tensor
+    tau: Tensor
+    counts: Tensor
+
+
+def score(
+    layer: GLMVAMPLayer,
+    post: Posterior,
+    z_hat: Tensor,
+    data: Measurements,
+    operator: Operator,
+    hidden: Prediction | None = None,
+) -> Scores:
+    """Score an answer whose mean and intercept give `z_hat`, by a hidden prediction if given."""
+    channel, rule = layer.channel, layer.precision_rule
+    evidence, no = torch.full_like(post.change, torch.nan), torch.zeros_like(post.converged)
+    if not channel.provides("log_partition"):
+        return Scores(evidence, evidence, evidence, no, no, no, _is_off_scale(layer, post))
+    level, gap = operator.intercept_of(post.z_mean), torch.zeros_like(z_hat)
+    if hidden is not None:
+        p, tau, counts = hidden
+        level = level if operator.has_intercept else operator(layer.prior.moments(post.mean)[0])
+    else:
+        denoised = layer.denoise(post.messages, data, operator)
+        x, z = rule.couple(denoised, layer.update_rule.started(operator, post.messages, denoised))
+        if _has_evidence(layer):
+            evidence = _evidence(layer, denoised, x, z, data, operator)
+        # The linear step's message on z leaves each measurement out of its own prediction. Until
+        # the run has converged, that step's estimate is not the answer's: the gap is an error too.
+        (p, tau), gap = extrinsic(z, denoised.tau), z_hat - z.mean
+        tau = 1 / (1 / rule.of_z(tau, operator) + abs2(gap).mean(-1, keepdim=True))
+        counts = ~empty_rows(operator, data) & (True if data.mask is None else data.mask)
     whole, data = data, Measurements(data.y, counts)
 
     def log_probability(p: Tensor, tau: Tensor) -> Tensor:
         return channel.log_evidence(p, tau, data.y, data.mask)
 
     weights = operator.row_precision(torch.ones_like(post.z_variance))
-    level = weighted_mean(post.z_mean, weights) * operator.has_intercept
     spread = ((abs2(post.z_mean - level) + post.z_variance) * weights).mean(-1, keepdim=True)
     chance = fit_chance(channel, operator, data, Chance(level, spread)).message(operator, p)
     predicted, by_chance = log_probability(p + gap, tau), log_probability(*chance)
     unaided = by_chance
-    if not operator.has_intercept:
+    if not operator.has_intercept and hidden is None:
         mean, variance = layer.prior.moments(post.mean)
         of_prior = Chance(level, operator.row_energy(variance + abs2(mean)))
         unaided = log_probability(*of_prior.message(operator, p))
@@ -99,15 +115,18 @@ def score(
         fit,
         significance,
         is_worse & (significance < 1),
-        follow_a_trend(residuals, p, tau, operator.has_intercept),
+        follow_a_trend(residuals, p, tau, operator.has_intercept) & (hidden is None),
         has_excess & has_exact_variances,
         _is_off_scale(layer, post),
     )
 
 
 def _is_off_scale(layer: GLMVAMPLayer, post: Posterior) -> Tensor:
-    """A neural denoiser's rough variance bounds its noise level, so it must be about right."""
-    if regime_of(layer.prior, layer.channel) is not NEURAL:
+    """An image prior's rough variance bounds its noise level, so it must be about right."""
+    prior, channel = layer.prior, layer.channel
+    if regime_of(prior, channel) is not NEURAL and not (
+        prior.provides("about") and channel.is_additive
+    ):
         return torch.zeros_like(post.converged)
     mean, variance = layer.prior.moments(post.mean)
     return abs2(post.mean - mean).sum(-1) > _OFF_SCALE * variance.sum(-1)

@@ -25,8 +25,8 @@ _UNDETERMINED = (
     "them to predict; finding x itself needs more measurements)"
 )
 _OFF_SCALE = (
-    "are far larger than the prior's mean and var say (give PlugIn those of the image, or scale y "
-    "to the range that the denoiser expects)"
+    "are far larger than the prior's mean and var say (check that the noise is not understated; "
+    "give PlugIn those of the image, or scale y to the range that the denoiser expects)"
 )
 _TREND = (
     "have residuals that contradict the model, by following the prediction (check the channel, the "

@@ -1,0 +1,104 @@
+"""The level of Gaussian noise under an image prior, by generalised cross-validation.
+
+Such a prior has no evidence to tune by. And a noise level that only has to agree with its own
+residual can settle on calling every detail noise, or sink to nothing. So the level comes down from
+the top in steps, for as long as each measurement is then better predicted from the others.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..messages import Measurements, Messages, bounded
+from ..operators.base import Operator
+from ..operators.basis import DCTBasis
+from ..running.silence import empty_rows
+from ..support.random import draw_like, seeded
+from ..support.special import abs2
+from .methods import Method
+from .models import Model
+
+_FIRST_SHARE = 0.5  # Of the energy that a flat image leaves in y.
+_LEAST_STEP, _MOST_STEP, _MOST_STEPS = 1.6, 10.0, 24  # As factors on the noise variance.
+_ROUGH_TOLERANCE = 5e-3
+_CLEAR_RISE = 1.07  # In the score. Less can come from a run that has not settled.
+# Where the score is flat, these powers of the mismatch favour a level that agrees with its residual.
+_POWER_IF_LOW, _POWER_IF_HIGH = 0.3, 0.15
+_LEAST_FREE, _LITTLE_FREE = 0.02, 0.15  # Shares of the measurements that the fit leaves free.
+_CAUTION = 10.0  # The factor by which less noise is assumed than was found, if it is in doubt.
+_FINEST_SHARE, _LEAST_FINEST = 1 / 24, 32  # How many of the highest frequencies bound the noise.
+# That bound is as uncertain as it is on white noise. Under a blur it says nothing.
+_PROBES, _DEVIATIONS, _MOST_DEVIATION = 16, 3.0, 0.4
+
+
+class Noise(NamedTuple):
+    """What was found for each signal. `assumed` is the variance to run with, from `start`."""
+
+    variance: Tensor
+    assumed: Tensor
+    start: Messages
+    iterations: Tensor
+
+
+def search_noise(method: Method, model: Model, operator: Operator, data: Measurements) -> Noise:
+    mean, variance = model.prior.moments(data.y.new_zeros(len(data.y), operator.shape[-1]))
+    flat, least = operator(mean), bounded(1 / variance[:, :1])
+    empty = empty_rows(operator, data).to(least).mean(-1, keepdim=True)
+
+    def energy_left(z: Tensor) -> Tensor:
+        return abs2(data.y - z).mean(-1, keepdim=True) / (1 - empty)
+
+    def odds(gamma2: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        return operator.odds(*operator.spectrum(), bounded(gamma2 * noise_var))
+
+    level = bounded(_FIRST_SHARE * energy_left(flat))
+    start = Messages(mean, least / 4, flat, 1 / level)
+    best = [torch.full_like(level, math.inf), level, torch.ones_like(level), *start]
+    is_falling, iterations = torch.ones_like(level, dtype=torch.bool), 0
+    for step in range(_MOST_STEPS):
+        # The first levels are far off, and only the later ones repay a longer run.
+        count = min(method.iterations, 4 + 3 * step)
+        brief = method._replace(iterations=count, tol=max(method.tol, _ROUGH_TOLERANCE))
+        post, _ = brief.infer(model.with_noise(level).untuned(), operator, data, start)
+        iterations = iterations + post.iterations * is_falling[:, 0]
+        alpha = (post.messages.gamma * post.variance[:, :1]).clamp(1e-6, 1 - 1e-6)
+        gamma2 = post.messages.gamma * (1 - alpha) / alpha
+        free = (1 / (1 + 1 / odds(gamma2, level)[1]) - empty) / (1 - empty)  # 1 - β₂
+        implied = energy_left(operator(post.mean)) / free
+        mismatch = (implied / level) ** _POWER_IF_LOW, (level / implied) ** _POWER_IF_HIGH
+        score = implied / free * torch.maximum(*mismatch)
+        is_falling = is_falling & (free > _LEAST_FREE) & (score < _CLEAR_RISE * best[0])
+        if not is_falling.any():
+            break
+        found = zip((score, level, free, *post.messages), best, strict=True)
+        best = [new.where(is_falling & (score < best[0]), old) for new, old in found]
+        level = implied.clamp(level / _MOST_STEP, level / _LEAST_STEP).where(is_falling, level)
+        gamma = torch.maximum(bounded(gamma2 * odds(gamma2, level)[0]), least)
+        start = post.messages._replace(gamma=gamma)
+
+    # A texture as fine as the pixels passes for noise, and smoothing it away can cost 30 dB. So
+    # less noise is assumed where smoothing could gain little, or where the level cannot be noise.
+    _, level, free, *messages = best
+    shape = getattr(model.prior, "shape", mean.shape[-1:])
+    ceiling, margin = _ceiling(operator, data.y - flat, shape)
+    is_texture = level > margin * ceiling
+    level = bounded(ceiling.where(is_texture, level))
+    assumed = (level / _CAUTION).where(is_texture | (free < _LITTLE_FREE), level)
+    return Noise(level, assumed, Messages(*messages), iterations)
+
+
+def _ceiling(operator: Operator, y: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """The white noise that would explain all of Aᴴ y's finest detail, and the doubt as a factor."""
+    ramps = (torch.arange(size, device=y.device) / size for size in shape)
+    frequencies = torch.stack(torch.meshgrid(*ramps, indexing="ij")).sum(0).flatten()
+    count = max(round(_FINEST_SHARE * len(frequencies)), min(_LEAST_FINEST, len(frequencies)))
+    finest, basis = frequencies.topk(count).indices, DCTBasis(shape).to(y.device, y.real.dtype)
+
+    def log_energy(values: Tensor) -> Tensor:
+        return abs2(basis.adjoint(operator.adjoint(values))[:, finest]).mean(-1, True).log()
+
+    white = log_energy(draw_like(torch.randn, y[:1].expand(_PROBES, -1), seeded()))
+    doubt = white.std().where(white.std() < _MOST_DEVIATION, math.inf)
+    return (log_energy(y) - white.mean()).exp(), (_DEVIATIONS * doubt).exp()
