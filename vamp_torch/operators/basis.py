@@ -82,6 +82,12 @@ class _Basis(Factored):
         self.signal_shape = signal_shape
 
 
+def basis_of(operator: Operator) -> Operator | None:
+    """The basis of an array that the operator is, or ends in."""
+    basis = operator.basis if isinstance(operator, Composed) else operator
+    return basis if isinstance(basis, _Basis) else None
+
+
 class DCTBasis(_Basis):
     """The orthonormal inverse DCT-II: it maps N coefficients to a flattened array.
 

@@ -50,6 +50,7 @@ class WaveletShrinkage(Prior):
 
     _buffer_axes: ClassVar[dict[str, int]] = {"rough_var": 1, "packed_level": 2}
     rough_var: Tensor
+    packed_level: Tensor
 
     def __init__(self, shape: Sequence[int], *, non_negative: bool = False) -> None:
         super().__init__()

@@ -1,6 +1,8 @@
 """A user's matrix, transformed and factorised once for all calls."""
 
+import copy
 from functools import partial
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -35,7 +37,10 @@ class Design:
         is_generic: A shows no sign of the structure that misleads a shared precision. None if
             that cannot be seen.
         is_measured: False for a column of zeros.
+        basis: The one that x holds the coefficients of, if A was given with it.
     """
+
+    basis: Operator | None = None
 
     def __init__(
         self,
@@ -72,6 +77,16 @@ class Design:
             sides = (matrix.unit,) if is_gaussian else (matrix.unit, matrix.unit.T)
             self.is_generic = all(map(_is_generic, sides))
             self.is_measured = matrix.unit.any(0).to(unit.device)
+
+    def with_rows(self, kept: Tensor) -> Self:
+        """This design with zeros in the place of its other rows."""
+        design, A = copy.copy(self), self.operator
+        if not kept.all():
+            products = lambda x: A(x) * kept, lambda z: A.adjoint(z * kept)
+            where: dict[str, Any] = {"generator": seeded(), "dtype": A.dtype, "device": A.device}
+            design.operator = MatrixFree(*products, A.shape, **where).with_few_probes()
+            design.candidates = [(design.operator, Transform())]
+        return design
 
 
 def _conditioned(unit: Operator, matrix: Scaled) -> Operator:

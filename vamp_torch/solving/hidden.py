@@ -17,7 +17,7 @@ from .scores import Prediction
 
 _HIDDEN_SHARE, _MOST_HIDDEN = 1 / 8, 1000
 _ITERATIONS, _STEPS = 12, 3  # Of the run, and of conjugate gradients. A rough prediction will do.
-# Larger errors than this share are clipped. In k-space, a few hidden samples hold most of the energy.
+# Errors are clipped at this quantile. In k-space, a few hidden samples hold most of the energy.
 _USUAL = 0.9
 
 

@@ -249,6 +249,11 @@ class Model:
         channel.substitute("raw_noise_var", noise_var.log())
         return self._with(self.prior, channel)
 
+    def unmasked(self) -> Self:
+        channel = shallow_copy(self.channel)
+        channel.mask = None
+        return self._with(self.prior, channel)
+
     def untuned(self, *parts: Any) -> Self:
         """This model with nothing tuned. A prior and a channel may replace its own."""
         model = self._with(*(parts or (self.prior, self.channel)))
@@ -264,7 +269,7 @@ def _resized(prior: Prior, names: list[str], log_factor: Tensor) -> Prior:
 
 
 def _flat_fit(channel: Channel, operator: Operator, data: Measurements) -> tuple[Tensor, ...]:
-    """The flat x that best explains y, the energy that it leaves, and the variance of x for that."""
+    """The level of the best flat x, the energy that it leaves in y, and the variance of x."""
     (rows, columns), y, mask = operator.shape[-2:], data.y, True if data.mask is None else data.mask
     flat = operator(y.new_ones(1, columns)) * mask
     gain = abs2(flat).sum(-1, keepdim=True)

@@ -24,7 +24,7 @@ _FIRST_SHARE = 0.5  # Of the energy that a flat image leaves in y.
 _LEAST_STEP, _MOST_STEP, _MOST_STEPS = 1.6, 10.0, 24  # As factors on the noise variance.
 _ROUGH_TOLERANCE = 5e-3
 _CLEAR_RISE = 1.07  # In the score. Less can come from a run that has not settled.
-# Where the score is flat, these powers of the mismatch favour a level that agrees with its residual.
+# Where the score is flat, powers of the mismatch favour a level that agrees with its residual.
 _POWER_IF_LOW, _POWER_IF_HIGH = 0.3, 0.15
 _LEAST_FREE, _LITTLE_FREE = 0.02, 0.15  # Shares of the measurements that the fit leaves free.
 _CAUTION = 10.0  # The factor by which less noise is assumed than was found, if it is in doubt.
@@ -56,7 +56,8 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
     level = bounded(_FIRST_SHARE * energy_left(flat))
     start = Messages(mean, least / 4, flat, 1 / level)
     best = [torch.full_like(level, math.inf), level, torch.ones_like(level), *start]
-    is_falling, iterations = torch.ones_like(level, dtype=torch.bool), 0
+    is_falling = torch.ones_like(level, dtype=torch.bool)
+    iterations = torch.zeros_like(level[:, 0], dtype=torch.long)
     for step in range(_MOST_STEPS):
         # The first levels are far off, and only the later ones repay a longer run.
         count = min(method.iterations, 4 + 3 * step)

@@ -1,10 +1,14 @@
 """The one way from a prepared matrix and y to an answer."""
 
+import torch
 from torch import Tensor
 
+from ..messages import Measurements
+from ..regimes import UNIT_FREE
 from ..running.inputs import checked_measurements
 from .answer import Answer
 from .design import Design
+from .gaps import Gaps
 from .models import Model
 from .plan import Stage, follow
 from .transforms import Baseline
@@ -20,9 +24,59 @@ def answer_for(
         baseline = Baseline.of(y, model.channel.observed(mask))
         y, transforms = y - baseline.medians, [*transforms, baseline]
     data = checked_measurements(y, mask, design.operator, model.channel, [model.prior])
-    model = model.scaled(design.operator, data)
-    answer = follow(plan, design, model, data)
-    answer = no_worse_than_the_prior(answer, model, design.operator, data)
+    is_image = not model.regime.has_exact_variances and not design.has_intercept
+    if is_image and data.mask is not None and model.channel.is_additive:
+        answer = _with_mask_in_operator(design, model, plan, data)
+    else:
+        answer = _checked(design, model, plan, data)
     for transform in reversed(transforms):
         answer = transform.undo(answer)
     return answer
+
+
+def _checked(design: Design, model: Model, plan: list[Stage], data: Measurements) -> Answer:
+    operator, model = design.operator, model.scaled(design.operator, data)
+    answer = no_worse_than_the_prior(follow(plan, design, model, data), model, operator, data)
+    shape = getattr(design.basis, "signal_shape", getattr(model.prior, "shape", ()))
+    gaps = None
+    if len(shape) > 1 and not design.has_intercept:
+        gaps = Gaps.found(operator, data, shape, design.basis)
+    if gaps is None:
+        return answer
+    if model.regime is UNIT_FREE and design.basis is None:
+        # Shrinkage takes the sides of a gap for edges, and keeps them.
+        return answer._replace(mean=gaps.filled(answer.mean))
+
+    def without(left_out: Tensor) -> Tensor:
+        shown = ~left_out if data.mask is None else data.mask & ~left_out
+        return follow(plan, design, model, Measurements(data.y, shown)).mean
+
+    has_gaps = gaps.are_open(answer.mean, operator, without)
+    return answer._replace(scores=answer.scores._replace(has_gaps=has_gaps))
+
+
+def _with_mask_in_operator(
+    design: Design, model: Model, plan: list[Stage], data: Measurements
+) -> Answer:
+    """A mask in the channel passes for noise on every measurement, which costs an image 2 dB."""
+    assert data.mask is not None
+    masks, everyone = (
+        data.mask.expand(data.y.shape),
+        torch.arange(len(data.y), device=data.y.device),
+    )
+    answers = []
+    for index in [everyone] if (masks == masks[0]).all() else everyone.split(1):
+        own, mask = model.for_signals((len(data.y),), index), masks[index[0]]
+        if not mask.any():
+            answers.append(_checked(design, own, plan, data.for_signals(index)))
+            continue
+        observed = Measurements(data.y[index] * mask)
+        answer = _checked(design.with_rows(mask), own.unmasked(), plan, observed)
+        z_mean, spread = design.operator(answer.mean), design.operator.row_energy(answer.variance)
+        answers.append(
+            answer._replace(
+                z_mean=answer.z_mean.where(mask, z_mean),
+                z_variance=answer.z_variance.where(mask, spread),
+            )
+        )
+    return answers[0].map(lambda *parts: torch.cat(parts), *answers[1:])

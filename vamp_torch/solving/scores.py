@@ -42,6 +42,7 @@ class Scores(NamedTuple):
     has_trend: Tensor  # The residuals follow the prediction.
     has_excess: Tensor  # They are far larger than the model allows.
     is_off_scale: Tensor  # The estimate is nothing like the size that a denoiser was told of.
+    has_gaps: Tensor  # Whole lines are unmeasured, and interpolation would fill them better.
 
 
 class Prediction(NamedTuple):
@@ -64,7 +65,7 @@ def score(
     channel, rule = layer.channel, layer.precision_rule
     evidence, no = torch.full_like(post.change, torch.nan), torch.zeros_like(post.converged)
     if not channel.provides("log_partition"):
-        return Scores(evidence, evidence, evidence, no, no, no, _is_off_scale(layer, post))
+        return Scores(evidence, evidence, evidence, no, no, no, _is_off_scale(layer, post), no)
     level, gap = operator.intercept_of(post.z_mean), torch.zeros_like(z_hat)
     if hidden is not None:
         p, tau, counts = hidden
@@ -118,6 +119,7 @@ def score(
         follow_a_trend(residuals, p, tau, operator.has_intercept) & (hidden is None),
         has_excess & has_exact_variances,
         _is_off_scale(layer, post),
+        no,
     )
 
 

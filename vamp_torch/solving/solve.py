@@ -1,5 +1,6 @@
 """`solve`: the best answer that the library can give, with nothing to set."""
 
+import copy
 import math
 import warnings
 from collections.abc import Iterable, Mapping
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from ..channels.base import Channel
 from ..operators.base import Operator
+from ..operators.basis import basis_of
 from ..operators.dense import Dense, require_products
 from ..operators.probing import chirp
 from ..priors.base import Prior
@@ -73,6 +75,7 @@ class Solver:
     products: torch.dtype | None = None
     _operator: Operator | None = None
     _unmeasured: Tensor | None = None
+    _basis: Operator | None = None
     _fingerprint: Tensor | None = None
 
     def __init__(
@@ -126,7 +129,7 @@ class Solver:
         self.model.channel.check_size(self.shape[-2])
         self._designs: dict[tuple[int, bool], Design] = {}
         if isinstance(A, Operator):
-            self._operator = A
+            self._operator, self._basis = A, basis_of(A)
             self._read_operator()
 
     @torch.no_grad()
@@ -213,9 +216,10 @@ class Solver:
         is_complex = is_complex or matrix.dtype.is_complex or self.dtype.is_complex
         if (number, is_complex) not in self._designs:
             dtype = self.dtype.to_complex() if is_complex else self.dtype
-            self._designs[number, is_complex] = Design(
-                matrix, self.model, self.intercept, dtype, self.products, self.device
-            )
+            design = Design(matrix, self.model, self.intercept, dtype, self.products, self.device)
+            if self._basis is not None:
+                design.basis = copy.deepcopy(self._basis).to(self.device, dtype.to_real())
+            self._designs[number, is_complex] = design
         return self._designs[number, is_complex]
 
     def _caveat(self, y: Tensor) -> str:

@@ -24,6 +24,10 @@ _UNDETERMINED = (
     "predict y beyond chance, but leave most of x undetermined, as is usual on a wide table (use "
     "them to predict; finding x itself needs more measurements)"
 )
+_GAPS = (
+    "leave whole rows or columns undetermined: no measurement touches them, and this prior fills "
+    "such lines worse than interpolation does (try WaveletShrinkage, which interpolates)"
+)
 _OFF_SCALE = (
     "are far larger than the prior's mean and var say (check that the noise is not understated; "
     "give PlugIn those of the image, or scale y to the range that the denoiser expects)"
@@ -79,6 +83,7 @@ def judged(
     predicts = (scores.significance > 1) | scores.significance.isnan() & answer.is_trusted
     is_contradicted = predicts & (scores.has_trend | scores.has_excess) | scores.is_off_scale
     reliable = predicts & answer.is_trusted & ~is_swinging & ~is_unknown & ~is_contradicted
+    reliable = reliable & ~scores.has_gaps
     # A penalty and a noise variance need describe no distribution, so only convergence counts.
     reliable = (answer.converged if is_convex_map else reliable) & is_held
     causes = {
@@ -87,6 +92,7 @@ def judged(
         _UNDETERMINED: predicts & is_unknown,
         _TREND: predicts & scores.has_trend,
         _EXCESS: scores.has_excess & ~scores.misses_y,
+        _GAPS: scores.has_gaps,
         _OFF_SCALE: scores.is_off_scale,
         "did not settle (try more iterations)": ~answer.converged,
         f"are of a size that {dtype} cannot hold (use float64, or other units)": ~is_held,

@@ -1,0 +1,94 @@
+"""Whole rows or columns of an array that no measurement touches, as missing seismic traces are.
+
+Leaving out single measurements says nothing of such a gap, so the usual verdict cannot see it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..messages import Measurements
+from ..operators.base import Operator
+from ..operators.probing import chirp
+from ..support.special import abs2
+
+_UNTOUCHED = 1e-8  # Of the usual energy: above the rounding of float32.
+_HIDDEN_EVERY = 5
+_BEHIND = 1.25  # In squared error: 1 dB.
+
+
+class Gaps(NamedTuple):
+    """For each axis of the array, which of its lines each signal measures: (signals, size).
+
+    The array is x, or `basis(x)` if x holds coefficients.
+    """
+
+    measured: list[Tensor]
+    basis: Operator | None
+
+    @classmethod
+    def found(
+        cls, operator: Operator, data: Measurements, shape: tuple[int, ...], basis: Operator | None
+    ) -> Self | None:
+        probe = chirp(operator.shape[-2], data.y) * (True if data.mask is None else data.mask)
+        pulled = operator.adjoint(probe)
+        energy = abs2(pulled if basis is None else basis(pulled)).unflatten(-1, shape)
+        lines = (energy.movedim(k + 1, 1).reshape(len(energy), n, -1) for k, n in enumerate(shape))
+        measured = [_is_touched(each.mean(-1)) for each in lines]
+        return None if all(each.all() for each in measured) else cls(measured, basis)
+
+    def _array(self, x: Tensor) -> Tensor:
+        shape = [each.shape[-1] for each in self.measured]
+        return (x if self.basis is None else self.basis(x)).unflatten(-1, shape)
+
+    def filled(self, x: Tensor) -> Tensor:
+        """The flattened array, with each gap interpolated from the lines on either side of it."""
+        array = self._array(x)
+        for axis, measured in enumerate(self.measured, 1):
+            array = _interpolated(array.movedim(axis, 1), measured).movedim(1, axis)
+        return array.flatten(1)
+
+    def are_open(self, x: Tensor, operator: Operator, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        """Whether `solve`, told which measurements to leave out, loses to interpolation.
+
+        Both fill in some of the lines that were measured, where the estimate x is the reference.
+        """
+        shown = [
+            each & ((each.cumsum(-1) % _HIDDEN_EVERY != 2) | each.all(-1, keepdim=True))
+            for each in self.measured
+        ]
+        is_hidden = self._covered(self.measured) & ~self._covered(shown)
+        probe = chirp(x.shape[-1], x) * is_hidden
+        left_out = _is_touched(abs2(operator(self.basis.adjoint(probe) if self.basis else probe)))
+        own, rival = (
+            (abs2(each - self._array(x).flatten(1)) * is_hidden).sum(-1)
+            for each in (self._array(solve(left_out)).flatten(1), Gaps(shown, self.basis).filled(x))
+        )
+        # If most measurements mix the lines, hiding those is another problem altogether.
+        return (own > _BEHIND * rival) & (left_out.sum(-1) < (~left_out).sum(-1))
+
+    @staticmethod
+    def _covered(lines: list[Tensor]) -> Tensor:
+        covered = lines[0]
+        for each in lines[1:]:
+            covered = (covered[:, :, None] & each[:, None]).flatten(1)
+        return covered
+
+
+def _is_touched(energies: Tensor) -> Tensor:
+    return energies > _UNTOUCHED * energies.mean(-1, keepdim=True)
+
+
+def _interpolated(array: Tensor, measured: Tensor) -> Tensor:
+    """Linearly along axis 1. Beyond the outermost measured line, that line is repeated."""
+    size = measured.shape[-1]
+    places = torch.arange(size, device=array.device).expand(measured.shape)
+    before = places.where(measured, -1).cummax(-1).values
+    after = places.where(measured, size).flip(-1).cummin(-1).values.flip(-1)
+    before, after = before.where(before >= 0, after), after.where(after < size, before)
+    weight = ((places - before) / (after - before).clamp_min(1)).to(array.dtype)
+    signals = torch.arange(len(array), device=array.device)[:, None]
+    first, second = (array[signals, each.clamp(0, size - 1)] for each in (before, after))
+    return first + (second - first) * weight.reshape(*weight.shape, *[1] * (array.ndim - 2))
