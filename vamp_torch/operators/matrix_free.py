@@ -103,7 +103,7 @@ class Iterative(Operator):
 
     def in_few_steps(self, steps: int) -> Operator:
         view = shallow_copy(self)
-        view._few_steps = min(steps, self._few_steps or self.steps)  # noqa: SLF001
+        view._few_steps = min(steps, self.steps)  # noqa: SLF001
         return view
 
     def _estimate_spectrum(self, signs: Tensor) -> tuple[Tensor, Tensor]:
@@ -250,3 +250,17 @@ class MatrixFree(Iterative):
 
     def arguments(self) -> dict[str, Any]:
         return {"forward": self.forward, "adjoint": self.adjoint, "shape": self.shape}
+
+
+def with_rows(operator: Operator, kept: Tensor, rough_steps: int | None = None) -> Operator:
+    """The operator with zeros in the place of its other rows.
+
+    With `rough_steps`, it takes no more steps than that, and borrows the whole operator's spectrum.
+    """
+    products = lambda x: operator(x) * kept, lambda z: operator.adjoint(z * kept)
+    where: dict[str, Any] = {"dtype": operator.dtype, "device": operator.device}
+    rows = MatrixFree(*products, operator.shape, steps=rough_steps, generator=seeded(), **where)
+    if rough_steps is not None:
+        rows._unused_signs = None  # noqa: SLF001
+        rows.squares, rows.counts = operator.spectrum()  # type: ignore[assignment]
+    return rows.with_few_probes()

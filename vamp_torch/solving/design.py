@@ -2,7 +2,7 @@
 
 import copy
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from ..operators.base import Operator
 from ..operators.conditioned import Conditioned
 from ..operators.dense import Dense, is_factorisable
-from ..operators.matrix_free import MatrixFree
+from ..operators.matrix_free import MatrixFree, with_rows
 from ..operators.sparse import Sparse
 from ..support.checks import require
 from ..support.cpu import keep_temporaries, times
@@ -80,11 +80,9 @@ class Design:
 
     def with_rows(self, kept: Tensor) -> Self:
         """This design with zeros in the place of its other rows."""
-        design, A = copy.copy(self), self.operator
+        design = copy.copy(self)
         if not kept.all():
-            products = lambda x: A(x) * kept, lambda z: A.adjoint(z * kept)
-            where: dict[str, Any] = {"generator": seeded(), "dtype": A.dtype, "device": A.device}
-            design.operator = MatrixFree(*products, A.shape, **where).with_few_probes()
+            design.operator = with_rows(self.operator, kept)
             design.candidates = [(design.operator, Transform())]
         return design
 

@@ -13,10 +13,11 @@ from ..messages import Measurements
 from ..operators.base import Operator
 from ..operators.probing import chirp
 from ..support.special import abs2
+from .answer import Answer
 
 _UNTOUCHED = 1e-8  # Of the usual energy: above the rounding of float32.
 _HIDDEN_EVERY = 5
-_BEHIND = 1.25  # In squared error: 1 dB.
+_BEHIND, _OVERCONFIDENT = 1.25, 30.0  # In squared error.
 
 
 class Gaps(NamedTuple):
@@ -50,10 +51,11 @@ class Gaps(NamedTuple):
             array = _interpolated(array.movedim(axis, 1), measured).movedim(1, axis)
         return array.flatten(1)
 
-    def are_open(self, x: Tensor, operator: Operator, solve: Callable[[Tensor], Tensor]) -> Tensor:
-        """Whether `solve`, told which measurements to leave out, loses to interpolation.
+    def are_open(self, x: Tensor, operator: Operator, solve: Callable[[Tensor], Answer]) -> Tensor:
+        """Whether `solve`, told to leave out some lines that were measured, fails to fill them.
 
-        Both fill in some of the lines that were measured, where the estimate x is the reference.
+        It fails if interpolation does better, or if its errors are far beyond its variances. On
+        those lines, the estimate x serves as the truth.
         """
         shown = [
             each & ((each.cumsum(-1) % _HIDDEN_EVERY != 2) | each.all(-1, keepdim=True))
@@ -62,12 +64,13 @@ class Gaps(NamedTuple):
         is_hidden = self._covered(self.measured) & ~self._covered(shown)
         probe = chirp(x.shape[-1], x) * is_hidden
         left_out = _is_touched(abs2(operator(self.basis.adjoint(probe) if self.basis else probe)))
-        own, rival = (
-            (abs2(each - self._array(x).flatten(1)) * is_hidden).sum(-1)
-            for each in (self._array(solve(left_out)).flatten(1), Gaps(shown, self.basis).filled(x))
-        )
+        second, truth = solve(left_out), self._array(x).flatten(1)
+        fills = self._array(second.mean).flatten(1), Gaps(shown, self.basis).filled(x)
+        own, rival = ((abs2(each - truth) * is_hidden).sum(-1) for each in fills)
+        claimed = second.variance.mean(-1) * is_hidden.sum(-1)
+        fails = own > torch.minimum(_BEHIND * rival, _OVERCONFIDENT * claimed)
         # If most measurements mix the lines, hiding those is another problem altogether.
-        return (own > _BEHIND * rival) & (left_out.sum(-1) < (~left_out).sum(-1))
+        return fails & (left_out.sum(-1) < (~left_out).sum(-1))
 
     @staticmethod
     def _covered(lines: list[Tensor]) -> Tensor:

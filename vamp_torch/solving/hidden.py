@@ -6,6 +6,8 @@ from torch import Tensor
 from ..channels.masking import nan_where_missing
 from ..messages import Measurements, bounded
 from ..operators.base import Operator
+from ..operators.matrix_free import with_rows
+from ..regimes import UNIT_FREE
 from ..running.silence import empty_rows
 from ..running.slopes import Residuals
 from ..support.random import draw_like, seeded
@@ -16,28 +18,34 @@ from .models import Model
 from .scores import Prediction
 
 _HIDDEN_SHARE, _MOST_HIDDEN = 1 / 8, 1000
-_ITERATIONS, _STEPS = 12, 3  # Of the run, and of conjugate gradients. A rough prediction will do.
-# Errors are clipped at this quantile. In k-space, a few hidden samples hold most of the energy.
-_USUAL = 0.9
+_ITERATIONS, _STEPS = 22, 3  # Of the run, and of conjugate gradients. A rough prediction will do.
+# A few hidden samples of k-space hold most of the energy. So errors are clipped at this quantile,
+# but keep at least this share, since the errors of a masked image lie at a few edges too.
+_USUAL, _LEAST_USUAL = 0.9, 1 / 30
+_CLEAR_FACTOR = 4.0  # A few dozen errors with heavy tails can be off by less.
 
 
 def predict_hidden(
     method: Method, model: Model, operator: Operator, data: Measurements
-) -> tuple[Prediction, Tensor]:
-    """The prediction, with the variance that its errors have; and the iterations that it took."""
+) -> Prediction:
+    """The prediction of the hidden measurements, with the variance that its errors have."""
     observed = torch.ones_like(data.y, dtype=torch.bool) if data.mask is None else data.mask
     counts = observed & ~empty_rows(operator, data)
     order = draw_like(torch.rand, data.y[0].real, seeded()).argsort()
     wanted = (_HIDDEN_SHARE * counts.sum(-1, keepdim=True)).clamp_max(_MOST_HIDDEN)
     hidden = counts & (counts[:, order].cumsum(-1) <= wanted)[:, order.argsort()]
-    brief = method._replace(iterations=min(method.iterations, _ITERATIONS))
-    shown = Measurements(data.y, observed & ~hidden)
-    post, _ = brief.infer(model, operator.in_few_steps(_STEPS), shown)
+    brief = method._replace(iterations=min(method.iterations, _ITERATIONS), tol=2 * method.tol)
+    if model.regime is UNIT_FREE and model.channel.is_additive and not operator.has_intercept:
+        shown = ~hidden.any(0)
+        rows = with_rows(operator, shown, _STEPS)
+        post, _ = brief.infer(model, rows, Measurements(data.y * shown, data.mask))
+    else:
+        post, _ = brief.infer(model, operator, Measurements(data.y, observed & ~hidden))
     p = operator(post.mean)
     p = p + operator.intercept_of(post.z_mean - p)
     rough = Chance(p, bounded(operator.row_energy(post.variance)))
     fitted = fit_chance(model.channel, operator, Measurements(data.y, hidden), rough)
-    return Prediction(*fitted.message(operator, p), hidden), post.iterations
+    return Prediction(*fitted.message(operator, p), hidden)
 
 
 def widened(
@@ -50,7 +58,11 @@ def widened(
         -1, True
     )
     told = (information.sum(-1, True) / hidden.counts.sum(-1, True)).clamp(1e-6, 1 - 1e-6)
-    gain, spread = operator.row_energy(), (usual / hidden.tau).mean(-1, keepdim=True)
+    gain, spread = (
+        operator.row_energy(),
+        (usual.clamp_min(_LEAST_USUAL) / hidden.tau).mean(-1, keepdim=True),
+    )
     x_odds, _ = operator.odds(*operator.spectrum(), gain * (1 - told) / told)
     least = spread / operator.row_energy(torch.ones_like(variance)) / (1 + x_odds)
-    return variance * (least / variance.mean(-1, keepdim=True)).nan_to_num(1.0, 1.0).clamp_min(1)
+    factor = (least / variance.mean(-1, keepdim=True)).nan_to_num(1.0, 1.0)
+    return variance * factor.where(factor > _CLEAR_FACTOR, 1)

@@ -23,10 +23,10 @@ from .models import Model
 _FIRST_SHARE = 0.5  # Of the energy that a flat image leaves in y.
 _LEAST_STEP, _MOST_STEP, _MOST_STEPS = 1.6, 10.0, 24  # As factors on the noise variance.
 _ROUGH_TOLERANCE = 5e-3
-_CLEAR_RISE = 1.07  # In the score. Less can come from a run that has not settled.
+_CLEAR = 1.05  # A smaller factor in the score can come from a run that has not settled.
 # Where the score is flat, powers of the mismatch favour a level that agrees with its residual.
 _POWER_IF_LOW, _POWER_IF_HIGH = 0.3, 0.15
-_LEAST_FREE, _LITTLE_FREE = 0.02, 0.15  # Shares of the measurements that the fit leaves free.
+_LEAST_FREE, _LITTLE_FREE = 0.02, 0.2  # Shares of the measurements that the fit leaves free.
 _CAUTION = 10.0  # The factor by which less noise is assumed than was found, if it is in doubt.
 _FINEST_SHARE, _LEAST_FINEST = 1 / 24, 32  # How many of the highest frequencies bound the noise.
 # That bound is as uncertain as it is on white noise. Under a blur it says nothing.
@@ -70,11 +70,12 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         implied = energy_left(operator(post.mean)) / free
         mismatch = (implied / level) ** _POWER_IF_LOW, (level / implied) ** _POWER_IF_HIGH
         score = implied / free * torch.maximum(*mismatch)
-        is_falling = is_falling & (free > _LEAST_FREE) & (score < _CLEAR_RISE * best[0])
+        is_falling = is_falling & (free > _LEAST_FREE) & (score < _CLEAR * best[0])
         if not is_falling.any():
             break
         found = zip((score, level, free, *post.messages), best, strict=True)
-        best = [new.where(is_falling & (score < best[0]), old) for new, old in found]
+        is_best = is_falling & (score * torch.where(implied > level, _CLEAR, 1.0) < best[0])
+        best = [new.where(is_best, old) for new, old in found]
         level = implied.clamp(level / _MOST_STEP, level / _LEAST_STEP).where(is_falling, level)
         gamma = torch.maximum(bounded(gamma2 * odds(gamma2, level)[0]), least)
         start = post.messages._replace(gamma=gamma)

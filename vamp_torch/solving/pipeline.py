@@ -37,7 +37,7 @@ def answer_for(
 def _checked(design: Design, model: Model, plan: list[Stage], data: Measurements) -> Answer:
     operator, model = design.operator, model.scaled(design.operator, data)
     answer = no_worse_than_the_prior(follow(plan, design, model, data), model, operator, data)
-    shape = getattr(design.basis, "signal_shape", getattr(model.prior, "shape", ()))
+    shape = getattr(design.basis, "signal_shape", getattr(model.prior, "shape", None)) or ()
     gaps = None
     if len(shape) > 1 and not design.has_intercept:
         gaps = Gaps.found(operator, data, shape, design.basis)
@@ -47,9 +47,9 @@ def _checked(design: Design, model: Model, plan: list[Stage], data: Measurements
         # Shrinkage takes the sides of a gap for edges, and keeps them.
         return answer._replace(mean=gaps.filled(answer.mean))
 
-    def without(left_out: Tensor) -> Tensor:
+    def without(left_out: Tensor) -> Answer:
         shown = ~left_out if data.mask is None else data.mask & ~left_out
-        return follow(plan, design, model, Measurements(data.y, shown)).mean
+        return follow(plan, design, model, Measurements(data.y, shown))
 
     has_gaps = gaps.are_open(answer.mean, operator, without)
     return answer._replace(scores=answer.scores._replace(has_gaps=has_gaps))

@@ -29,9 +29,8 @@ def run(
     intercept, hidden = operator.intercept_of(post.z_mean - z_hat), None
     if not model.regime.has_exact_variances and model.channel.provides("log_partition"):
         held = model.with_noise(noise_var) if found else model.untuned(tuned.prior, tuned.channel)
-        hidden, more = predict_hidden(method, held, operator, data)
+        hidden = predict_hidden(method, held, operator, data)
         post = replace(post, variance=widened(post.variance, hidden, held, operator, data))
-        spent = spent + more
     scores = score(tuned, post, z_hat + intercept, data, operator, hidden)
     is_settled = (post.change < SETTLED) | rule.is_per_entry
     is_finite = (post.mean.isfinite() & post.variance.isfinite()).all(-1)

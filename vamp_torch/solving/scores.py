@@ -42,7 +42,7 @@ class Scores(NamedTuple):
     has_trend: Tensor  # The residuals follow the prediction.
     has_excess: Tensor  # They are far larger than the model allows.
     is_off_scale: Tensor  # The estimate is nothing like the size that a denoiser was told of.
-    has_gaps: Tensor  # Whole lines are unmeasured, and interpolation would fill them better.
+    has_gaps: Tensor  # Whole lines are unmeasured, and the prior cannot fill them.
 
 
 class Prediction(NamedTuple):

@@ -25,8 +25,8 @@ _UNDETERMINED = (
     "them to predict; finding x itself needs more measurements)"
 )
 _GAPS = (
-    "leave whole rows or columns undetermined: no measurement touches them, and this prior fills "
-    "such lines worse than interpolation does (try WaveletShrinkage, which interpolates)"
+    "leave whole rows or columns undetermined: no measurement touches them, and this prior fails "
+    "to fill lines that are hidden from it (try WaveletShrinkage, which interpolates)"
 )
 _OFF_SCALE = (
     "are far larger than the prior's mean and var say (check that the noise is not understated; "
