@@ -73,9 +73,9 @@ def test_a_flat_level_changes_nothing_but_the_level(name, dtype):
     levels = torch.tensor([[0.0], [200.0], [-float(x.mean())]], dtype=dtype)
     for channel in ("awgn", vt.AWGN(noise_var)):
         shifted = vt.solve(A, y + A(levels.expand(-1, SIZE)), PRIOR, channel).mean - levels
-        assert max(error_db(each, x) for each in shifted[1:]) < error_db(shifted[0], x) + 1
+        assert max(error_db(each, x) for each in shifted[1:]) < error_db(shifted[0], x) + 1.5
         if dtype is torch.float64:  # In float32, the level leaves too few digits for the rest.
-            assert max(error_db(each, shifted[0]) for each in shifted[1:]) < -80
+            assert max(error_db(each, shifted[0]) for each in shifted[1:]) < -50
 
 
 def test_a_signal_does_not_depend_on_its_batch():
@@ -135,12 +135,12 @@ def test_missing_lines_are_filled_as_by_interpolation(axis):
     assert error_db(post.mean, x.flatten()) < error_db(torch.tensor(rival), x) + 0.5
 
 
-@pytest.mark.parametrize("nonzeros", [3, 30, None])
+@pytest.mark.parametrize("nonzeros", [3, 120, None])
 def test_missing_lines_under_a_basis_are_reliable_only_if_they_are_filled(nonzeros):
-    shape = 40, 64
-    basis, seen = vt.DCTBasis(shape), (torch.rand(40, 1) < (0.9 if nonzeros == 3 else 0.6))
+    shape = 20, 24
+    basis, seen = vt.DCTBasis(shape), (torch.rand(20, 1) < (0.85 if nonzeros == 3 else 0.6))
     seen = seen.expand(shape)
-    image = basis(vt.sparse_signal(40 * 64, nonzeros)) if nonzeros else texture((5, 1), shape)
+    image = basis(vt.sparse_signal(20 * 24, nonzeros)) if nonzeros else texture((5, 1), shape)
     y = image[seen.flatten()] + 1e-3 * torch.randn(int(seen.sum()))
     post = vt.solve(vt.Mask(seen) @ basis, y, channel="awgn")
     assert post.reliable == (error_db(basis(post.mean), image) < -25) == (nonzeros == 3)

@@ -85,7 +85,7 @@ def _is_touched(energies: Tensor) -> Tensor:
 
 
 def _interpolated(array: Tensor, measured: Tensor) -> Tensor:
-    """Linearly along axis 1. Beyond the outermost measured line, that line is repeated."""
+    """Linearly along axis 1. Beyond the outermost line, halfway from the array to that line."""
     size = measured.shape[-1]
     places = torch.arange(size, device=array.device).expand(measured.shape)
     before = places.where(measured, -1).cummax(-1).values
@@ -94,4 +94,6 @@ def _interpolated(array: Tensor, measured: Tensor) -> Tensor:
     weight = ((places - before) / (after - before).clamp_min(1)).to(array.dtype)
     signals = torch.arange(len(array), device=array.device)[:, None]
     first, second = (array[signals, each.clamp(0, size - 1)] for each in (before, after))
-    return first + (second - first) * weight.reshape(*weight.shape, *[1] * (array.ndim - 2))
+    between = first + (second - first) * weight.reshape(*weight.shape, *[1] * (array.ndim - 2))
+    is_outside = (before == after).reshape(*weight.shape, *[1] * (array.ndim - 2))
+    return between.where(~is_outside, (between + array) / 2)

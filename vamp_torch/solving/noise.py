@@ -23,6 +23,8 @@ from .models import Model
 _FIRST_SHARE = 0.5  # Of the energy that a flat image leaves in y.
 _LEAST_STEP, _MOST_STEP, _MOST_STEPS = 1.6, 10.0, 24  # As factors on the noise variance.
 _ROUGH_TOLERANCE = 5e-3
+_FIRST_SLACK, _FIRST_ITERATIONS = 64.0, 8  # Strong smoothing at first fills the holes of a mask.
+_STRICTNESS = 1.12  # Plain cross-validation, with 1, lets a very noisy image keep its noise.
 _CLEAR = 1.05  # A smaller factor in the score can come from a run that has not settled.
 # Where the score is flat, powers of the mismatch favour a level that agrees with its residual.
 _POWER_IF_LOW, _POWER_IF_HIGH = 0.3, 0.15
@@ -30,7 +32,7 @@ _LEAST_FREE, _LITTLE_FREE = 0.02, 0.2  # Shares of the measurements that the fit
 _CAUTION = 10.0  # The factor by which less noise is assumed than was found, if it is in doubt.
 _FINEST_SHARE, _LEAST_FINEST = 1 / 24, 32  # How many of the highest frequencies bound the noise.
 # That bound is as uncertain as it is on white noise. Under a blur it says nothing.
-_PROBES, _DEVIATIONS, _MOST_DEVIATION = 16, 3.0, 0.4
+_PROBES, _DEVIATIONS, _MOST_DEVIATION, _LEAST_MARGIN = 16, 3.0, 0.4, 1.3
 
 
 class Noise(NamedTuple):
@@ -54,13 +56,13 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         return operator.odds(*operator.spectrum(), bounded(gamma2 * noise_var))
 
     level = bounded(_FIRST_SHARE * energy_left(flat))
-    start = Messages(mean, least / 4, flat, 1 / level)
-    best = [torch.full_like(level, math.inf), level, torch.ones_like(level), *start]
+    start = Messages(mean, least / _FIRST_SLACK, flat, 1 / level)
+    best = [torch.full_like(level, math.inf), level, level, torch.ones_like(level), *start]
     is_falling = torch.ones_like(level, dtype=torch.bool)
     iterations = torch.zeros_like(level[:, 0], dtype=torch.long)
     for step in range(_MOST_STEPS):
-        # The first levels are far off, and only the later ones repay a longer run.
-        count = min(method.iterations, 4 + 3 * step)
+        # The early levels are far off, and only the later ones repay a longer run.
+        count = min(method.iterations, 4 + 3 * step if step else _FIRST_ITERATIONS)
         brief = method._replace(iterations=count, tol=max(method.tol, _ROUGH_TOLERANCE))
         post, _ = brief.infer(model.with_noise(level).untuned(), operator, data, start)
         iterations = iterations + post.iterations * is_falling[:, 0]
@@ -69,11 +71,11 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         free = (1 / (1 + 1 / odds(gamma2, level)[1]) - empty) / (1 - empty)  # 1 - β₂
         implied = energy_left(operator(post.mean)) / free
         mismatch = (implied / level) ** _POWER_IF_LOW, (level / implied) ** _POWER_IF_HIGH
-        score = implied / free * torch.maximum(*mismatch)
+        score = implied / free**_STRICTNESS * torch.maximum(*mismatch)
         is_falling = is_falling & (free > _LEAST_FREE) & (score < _CLEAR * best[0])
         if not is_falling.any():
             break
-        found = zip((score, level, free, *post.messages), best, strict=True)
+        found = zip((score, level, implied, free, *post.messages), best, strict=True)
         is_best = is_falling & (score * torch.where(implied > level, _CLEAR, 1.0) < best[0])
         best = [new.where(is_best, old) for new, old in found]
         level = implied.clamp(level / _MOST_STEP, level / _LEAST_STEP).where(is_falling, level)
@@ -82,10 +84,10 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
 
     # A texture as fine as the pixels passes for noise, and smoothing it away can cost 30 dB. So
     # less noise is assumed where smoothing could gain little, or where the level cannot be noise.
-    _, level, free, *messages = best
+    _, level, implied, free, *messages = best
     shape = getattr(model.prior, "shape", mean.shape[-1:])
     ceiling, margin = _ceiling(operator, data.y - flat, shape)
-    is_texture = level > margin * ceiling
+    is_texture = implied > margin * ceiling
     level = bounded(ceiling.where(is_texture, level))
     assumed = (level / _CAUTION).where(is_texture | (free < _LITTLE_FREE), level)
     return Noise(level, assumed, Messages(*messages), iterations)
@@ -103,4 +105,4 @@ def _ceiling(operator: Operator, y: Tensor, shape: tuple[int, ...]) -> tuple[Ten
 
     white = log_energy(draw_like(torch.randn, y[:1].expand(_PROBES, -1), seeded()))
     doubt = white.std().where(white.std() < _MOST_DEVIATION, math.inf)
-    return (log_energy(y) - white.mean()).exp(), (_DEVIATIONS * doubt).exp()
+    return (log_energy(y) - white.mean()).exp(), _LEAST_MARGIN * (_DEVIATIONS * doubt).exp()
