@@ -135,12 +135,10 @@ def test_missing_lines_are_filled_as_by_interpolation(axis):
     assert error_db(post.mean, x.flatten()) < error_db(torch.tensor(rival), x) + 0.5
 
 
-@pytest.mark.parametrize("nonzeros", [3, 120, None])
-def test_missing_lines_under_a_basis_are_reliable_only_if_they_are_filled(nonzeros):
-    shape = 20, 24
-    basis, seen = vt.DCTBasis(shape), (torch.rand(20, 1) < (0.85 if nonzeros == 3 else 0.6))
-    seen = seen.expand(shape)
-    image = basis(vt.sparse_signal(20 * 24, nonzeros)) if nonzeros else texture((5, 1), shape)
+@pytest.mark.parametrize(("shape", "nonzeros"), [((20, 24), 3), ((40, 64), 30), ((40, 64), None)])
+def test_missing_lines_under_a_basis_are_reliable_only_if_they_are_filled(shape, nonzeros):
+    basis, seen = vt.DCTBasis(shape), (torch.rand(shape[0], 1) < 0.7).expand(shape)
+    image = basis(vt.sparse_signal(seen.numel(), nonzeros)) if nonzeros else texture((5, 1), shape)
     y = image[seen.flatten()] + 1e-3 * torch.randn(int(seen.sum()))
     post = vt.solve(vt.Mask(seen) @ basis, y, channel="awgn")
     assert post.reliable == (error_db(basis(post.mean), image) < -25) == (nonzeros == 3)

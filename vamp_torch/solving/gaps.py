@@ -85,15 +85,21 @@ def _is_touched(energies: Tensor) -> Tensor:
 
 
 def _interpolated(array: Tensor, measured: Tensor) -> Tensor:
-    """Linearly along axis 1. Beyond the outermost line, halfway from the array to that line."""
-    size = measured.shape[-1]
+    """Linearly along axis 1. The outermost line is repeated, as far as it is like the next."""
+    size, lines = measured.shape[-1], array.flatten(2)
     places = torch.arange(size, device=array.device).expand(measured.shape)
     before = places.where(measured, -1).cummax(-1).values
     after = places.where(measured, size).flip(-1).cummin(-1).values.flip(-1)
     before, after = before.where(before >= 0, after), after.where(after < size, before)
+
+    def at(index: Tensor) -> Tensor:
+        return lines.take_along_dim(index.clamp(0, size - 1)[..., None], 1)
+
     weight = ((places - before) / (after - before).clamp_min(1)).to(array.dtype)
-    signals = torch.arange(len(array), device=array.device)[:, None]
-    first, second = (array[signals, each.clamp(0, size - 1)] for each in (before, after))
-    between = first + (second - first) * weight.reshape(*weight.shape, *[1] * (array.ndim - 2))
-    is_outside = (before == after).reshape(*weight.shape, *[1] * (array.ndim - 2))
-    return between.where(~is_outside, (between + array) / 2)
+    filled = at(before) + (at(after) - at(before)) * weight[..., None]
+    inward = filled.take_along_dim(
+        (before + (before - places).sign()).clamp(0, size - 1)[..., None], 1
+    )
+    change, doubt = (abs2(filled - each).sum(-1, keepdim=True) for each in (lines, inward))
+    share = (change / (change + doubt)).nan_to_num(1.0).where((before == after)[..., None], 1.0)
+    return (lines + share * (filled - lines)).reshape(array.shape)

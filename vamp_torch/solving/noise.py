@@ -28,7 +28,7 @@ _STRICTNESS = 1.12  # Plain cross-validation, with 1, lets a very noisy image ke
 _CLEAR = 1.05  # A smaller factor in the score can come from a run that has not settled.
 # Where the score is flat, powers of the mismatch favour a level that agrees with its residual.
 _POWER_IF_LOW, _POWER_IF_HIGH = 0.3, 0.15
-_LEAST_FREE, _LITTLE_FREE = 0.02, 0.2  # Shares of the measurements that the fit leaves free.
+_LEAST_FREE, _LITTLE_FREE = 0.02, 0.27  # Shares of the measurements that the fit leaves free.
 _CAUTION = 10.0  # The factor by which less noise is assumed than was found, if it is in doubt.
 _FINEST_SHARE, _LEAST_FINEST = 1 / 24, 32  # How many of the highest frequencies bound the noise.
 # That bound is as uncertain as it is on white noise. Under a blur it says nothing.
@@ -55,6 +55,9 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
     def odds(gamma2: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
         return operator.odds(*operator.spectrum(), bounded(gamma2 * noise_var))
 
+    def free_share(gamma2: Tensor, noise_var: Tensor) -> Tensor:  # 1 - β₂, of the other rows.
+        return (1 / (1 + 1 / odds(gamma2, noise_var)[1]) - empty) / (1 - empty)
+
     level = bounded(_FIRST_SHARE * energy_left(flat))
     start = Messages(mean, least / _FIRST_SLACK, flat, 1 / level)
     best = [torch.full_like(level, math.inf), level, level, torch.ones_like(level), *start]
@@ -68,14 +71,14 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         iterations = iterations + post.iterations * is_falling[:, 0]
         alpha = (post.messages.gamma * post.variance[:, :1]).clamp(1e-6, 1 - 1e-6)
         gamma2 = post.messages.gamma * (1 - alpha) / alpha
-        free = (1 / (1 + 1 / odds(gamma2, level)[1]) - empty) / (1 - empty)  # 1 - β₂
+        free = free_share(gamma2, level)
         implied = energy_left(operator(post.mean)) / free
         mismatch = (implied / level) ** _POWER_IF_LOW, (level / implied) ** _POWER_IF_HIGH
         score = implied / free**_STRICTNESS * torch.maximum(*mismatch)
         is_falling = is_falling & (free > _LEAST_FREE) & (score < _CLEAR * best[0])
         if not is_falling.any():
             break
-        found = zip((score, level, implied, free, *post.messages), best, strict=True)
+        found = zip((score, level, implied, gamma2, *post.messages), best, strict=True)
         is_best = is_falling & (score * torch.where(implied > level, _CLEAR, 1.0) < best[0])
         best = [new.where(is_best, old) for new, old in found]
         level = implied.clamp(level / _MOST_STEP, level / _LEAST_STEP).where(is_falling, level)
@@ -84,12 +87,15 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
 
     # A texture as fine as the pixels passes for noise, and smoothing it away can cost 30 dB. So
     # less noise is assumed where smoothing could gain little, or where the level cannot be noise.
-    _, level, implied, free, *messages = best
+    _, level, implied, gamma2, *messages = best
     shape = getattr(model.prior, "shape", mean.shape[-1:])
     ceiling, margin = _ceiling(operator, data.y - flat, shape)
     is_texture = implied > margin * ceiling
     level = bounded(ceiling.where(is_texture, level))
-    assumed = (level / _CAUTION).where(is_texture | (free < _LITTLE_FREE), level)
+    free = free_share(gamma2, level)
+    # The weak directions of a blur stay free at any level, and would amplify the noise.
+    is_safe = free_share(gamma2, level / _CAUTION) < 2 * free / _CAUTION
+    assumed = (level / _CAUTION).where(is_safe & (is_texture | (free < _LITTLE_FREE)), level)
     return Noise(level, assumed, Messages(*messages), iterations)
 
 
