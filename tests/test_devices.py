@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import vamp_torch as vt
 from vamp_torch.channels.masking import observed_median
-from vamp_torch.support.precision import full_convolutions
+from vamp_torch.support.floats import full_convolutions
 
 pytestmark = [pytest.mark.host, pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")]
 
@@ -112,7 +112,7 @@ def test_torchs_own_switches_still_reach_cudnn_afterwards():
     """In a process of its own, since a switch that has once been set cannot be unset."""
     program = """
 import torch
-from vamp_torch.support.precision import full_convolutions
+from vamp_torch.support.floats import full_convolutions
 
 def inside():
     with full_convolutions(torch.device("cuda")):

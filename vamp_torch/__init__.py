@@ -12,6 +12,7 @@ from .channels.quantized import Quantized
 from .channels.unknown_noise import UnknownNoise
 from .conformance import check_part
 from .evolution import state_evolution
+from .io import moved  # noqa: F401
 from .io.arrays import read_array
 from .io.saving import load, save
 from .layer import GLMVAMPLayer

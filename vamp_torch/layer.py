@@ -15,8 +15,8 @@ from .precisions import PRECISIONS, Precisions
 from .priors.base import Prior
 from .regimes import UPDATES, update_for
 from .support.checks import require_choice, require_damping
+from .support.floats import own_precision
 from .support.parameters import shallow_copy
-from .support.precision import own_precision
 from .updates import PaperUpdate
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .network import GLMVAMP
 from .running.given import with_parameters
 from .running.inputs import checked_measurements
-from .support.precision import own_precision
+from .support.floats import own_precision
 from .support.special import abs2
 
 

@@ -29,8 +29,8 @@ from .running.steppers import FixedDamping
 from .support.autograd import recomputed
 from .support.checks import fixed, require_choice, require_count, require_tolerance
 from .support.cpu import keep_temporaries
+from .support.floats import full_convolutions, full_sums, own_precision
 from .support.parameters import Part, copier, pack, unpack
-from .support.precision import full_convolutions, full_sums, own_precision
 from .support.readback import readable
 
 _PER_CALL = "pass init= to the network's call"

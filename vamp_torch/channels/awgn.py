@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ..support.checks import takes_arrays
 from ..support.declaring import shortcut_for
+from ..support.floats import moved
 from ..support.parameters import natural
-from ..support.precision import moved
 from ..support.special import (
     abs2,
     log_normal,

@@ -10,8 +10,8 @@ from torch import Tensor
 from ..messages import Estimate, summarise, summarise_entries
 from ..support.checks import require_choice
 from ..support.declaring import derived, shortcut_for
+from ..support.floats import moved
 from ..support.options import Message, Option
-from ..support.precision import moved
 from ..support.random import draw_like
 from .base import Channel
 from .masking import message_where_missing

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..support.checks import require_choice, require_real, takes_arrays
+from ..support.floats import moved
 from ..support.parameters import natural
-from ..support.precision import moved
 from ..support.special import NormalTail
 from .entrywise import Update, uniform_like
 from .likelihood import LikelihoodChannel

@@ -13,9 +13,9 @@ from ..support.checks import (
     require_real,
     takes_arrays,
 )
+from ..support.floats import moved
 from ..support.options import Message, Option
 from ..support.parameters import natural
-from ..support.precision import moved
 from ..support.random import device_of
 from .counts import above_exp_mode, exp_score, linear_mode, under_exp_rate, under_linear_rate
 from .entrywise import Update

@@ -9,9 +9,9 @@ from ..messages import Estimate, odds_of
 from ..support.checks import as_finite, fixed, require_measurements, takes_arrays
 from ..support.cpu import constant
 from ..support.declaring import derived, shortcut_for
+from ..support.floats import doubled, moved
 from ..support.options import Message, Option
 from ..support.parameters import BY_PARAMETERS, natural, pack, unpack
-from ..support.precision import doubled, moved
 from ..support.readback import any_nonzero, fails
 from ..support.special import (
     LOG_SQRT_2PI,

@@ -10,9 +10,9 @@ from ..messages import Estimate, odds_of
 from ..support.checks import as_finite, fixed, require, require_measurements, takes_arrays
 from ..support.cpu import constant
 from ..support.declaring import derived, shortcut_for
+from ..support.floats import doubled
 from ..support.options import Message, Option
 from ..support.parameters import natural, pack, unpack
-from ..support.precision import doubled
 from ..support.readback import any_nonzero
 from ..support.special import interval_score, normal_interval, takes_erfc
 from .base import Channel, for_both_parts

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..messages import Estimate, bounded
 from ..support.autograd import recomputed
+from ..support.floats import for_exact_products
 from ..support.options import Message, Option
-from ..support.precision import for_exact_products
 from ..support.special import abs2
 
 _ENTRIES_IN_A_CHUNK = 2**21

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import real_dtype
-from ..support.precision import doubled, own_precision
+from ..support.floats import doubled, own_precision
 from ..support.readback import holds
 
 # Through the Gram matrix, the larger factor is orthonormal only to κ² · 1e-16. These limits on κ

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..support.checks import as_mask, fixed, real_dtype, require
+from ..support.floats import doubled
 from ..support.parameters import pack, unpack
-from ..support.precision import doubled
 from .convolution import LearnedConvolution, checked_kernel, response_of
 from .svd import AS_A_TENSOR, Factored
 from .transforms import Adjoint, Chain, Fourier, Hartley, Scatter, Transform

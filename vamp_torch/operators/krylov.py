@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..support.autograd import recomputed
-from ..support.precision import doubled
+from ..support.floats import doubled
 from ..support.readback import fails, readable
 from .transforms import Product
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import as_tensor, broadcasts_to, require
-from ..support.precision import doubled, for_exact_products, moved
+from ..support.floats import doubled, for_exact_products, moved
 from ..support.readback import fails, holds
 from ..support.special import abs2
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from ..messages import Estimate, odds_of
 from ..support.checks import as_finite, fixed, require, require_count
 from ..support.cpu import times
+from ..support.floats import doubled, exact_product, has_doubles
 from ..support.parameters import pack, unpack
-from ..support.precision import doubled, exact_product, has_doubles
 from ..support.special import abs2
 from .base import Prior, draw_options
 from .examples import as_examples

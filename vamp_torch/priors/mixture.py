@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..support.checks import as_finite, fixed
+from ..support.floats import doubled
 from ..support.options import COMPLEX_OPERATOR, Message
 from ..support.parameters import natural, pack, unpack
-from ..support.precision import doubled
 from ..support.special import abs2, log_normal
 from .base import Prior, draw_options
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from ..support.checks import as_noise_range, as_shape, require_count, require_real
+from ..support.floats import own_precision
 from ..support.parameters import pack, unpack
-from ..support.precision import own_precision
 from ..support.special import abs2
 from .base import Prior
 from .examples import as_examples, entry_moments

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..support.checks import as_noise_range, as_shape, require_count
-from ..support.precision import full_convolutions, own_precision
+from ..support.floats import full_convolutions, own_precision
 from ..support.random import device_of
 from .base import Prior
 

@@ -11,8 +11,8 @@ from ..denoiser import Denoiser
 from ..messages import Measurements
 from ..operators.base import Operator
 from ..support.checks import as_mask, as_tensor, broadcasts_to, observed_in, require_precision
+from ..support.floats import moved
 from ..support.options import COMPLEX_OPERATOR, Message
-from ..support.precision import moved
 
 
 def checked_measurements(

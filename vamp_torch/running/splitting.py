@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..messages import Messages, bounded
 from ..operators.base import Operator
-from ..support.precision import exact_product
+from ..support.floats import exact_product
 from .steppers import Iteration, Stepper
 
 _WEIGHT = 0.7  # The relaxation of each Douglas-Rachford step; any value below 1 converges.

@@ -17,8 +17,8 @@ from ..support.cpu import keep_temporaries, times
 from ..support.random import seeded
 from ..support.special import abs2
 from .models import Model
+from .rewritings import OF_THE_MATRIX, Scaled, Transform, Units
 from .scaling import column_norms, values_of
-from .transforms import OF_THE_MATRIX, Scaled, Transform, Units
 
 _LEAST_GENERIC_SIZE = 48  # VAMP's averages over the entries need a few dozen of them.
 _SAMPLED_VECTORS = 256  # Their correlations with all others cost far less than the SVD.

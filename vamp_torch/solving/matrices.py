@@ -11,7 +11,7 @@ from ..operators.base import Operator
 from ..operators.dense import checked_matrix
 from ..operators.linear_operators import from_linear_operator
 from ..operators.sparse import as_coordinates, is_sparse
-from ..support.precision import doubled, has_doubles
+from ..support.floats import doubled, has_doubles
 from ..support.sizes import MOST_ENTRIES_FORMED, MOST_ENTRIES_MADE_DENSE
 
 # An intercept needs the plain matrix, so for its sake an operator of up to half a GiB is formed.

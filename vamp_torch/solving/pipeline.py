@@ -11,7 +11,7 @@ from .design import Design
 from .gaps import Gaps
 from .models import Model
 from .plan import Stage, follow
-from .transforms import Baseline
+from .rewritings import Baseline
 from .verdict import no_worse_than_the_prior
 
 

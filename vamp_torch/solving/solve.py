@@ -19,7 +19,7 @@ from ..priors.base import Prior
 from ..results import ConvergenceWarning, Posterior
 from ..running.inputs import over_the_batch, with_mask, without_unmeasured
 from ..support import checks
-from ..support.precision import doubled, has_doubles, moved, own_precision
+from ..support.floats import doubled, has_doubles, moved, own_precision
 from ..support.sizes import signals_in_a_chunk
 from .answer import Answer
 from .design import Design

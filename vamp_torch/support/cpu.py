@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .autograd import is_transformed
-from .precision import full_sums
+from .floats import full_sums
 from .readback import readable
 
 _STRIP = 16

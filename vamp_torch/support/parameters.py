@@ -16,8 +16,8 @@ from torch.nn.utils import parametrize
 
 from .checks import as_tensor, fixed, require_choice
 from .declaring import MissingMethod, bypassed_methods, is_outdated
+from .floats import doubled
 from .options import Message, Option
-from .precision import doubled
 from .readback import fails, holds
 
 BY_PARAMETERS = 'pass it to the network\'s call, as in net(y, parameters={"channel.noise_var": v})'

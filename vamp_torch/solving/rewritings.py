@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..channels.masking import observed_median
 from ..operators.normalised import are_unequal
-from ..support.precision import doubled
+from ..support.floats import doubled
 from ..support.special import abs2
 from .answer import Answer
 from .models import Model

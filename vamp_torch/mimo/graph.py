@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..priors.weights import reset_weights
 from ..support.special import parts_of, real_form
-from .weights import reset_weights
 
 _FEATURES = 9
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..support.precision import exact_product
+from ..priors.base import Prior
+from ..support.floats import exact_product
 from ..support.special import bits_of
-from .base import Prior
 
 _LEAST_DIVERGENCE = 1e-3  # A symbol that seems certain can then still be revised.
 

@@ -7,22 +7,20 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from .channels.awgn import AWGN
-from .channels.base import Channel, for_both_parts
-from .layer import GLMVAMPLayer
-from .messages import Measurements, Messages, blend, bounded, extrinsic
-from .operators.cholesky import lmmse_entries, regress_by_gram
-from .operators.link import (
+from ..channels.awgn import AWGN
+from ..channels.base import Channel, for_both_parts
+from ..layer import GLMVAMPLayer
+from ..messages import Measurements, Messages, blend, bounded, extrinsic
+from ..operators.cholesky import lmmse_entries, regress_by_gram
+from ..operators.link import (
     checked_inputs,
     require_diagonal,
     variances,
     whitened,
     with_enough_digits,
 )
-from .priors.constellation import Constellation, bit_labels, bit_llrs
-from .priors.graph import GraphRefiner
-from .running.divergence import check_result
-from .support.checks import (
+from ..running.divergence import check_result
+from ..support.checks import (
     as_finite,
     as_tensor,
     broadcasts_to,
@@ -31,9 +29,11 @@ from .support.checks import (
     require_choice,
     require_count,
 )
-from .support.parameters import Part, pack, shallow_copy, unpack
-from .support.precision import exact_product, own_precision
-from .support.special import abs2, parts_of, real_form
+from ..support.floats import exact_product, own_precision
+from ..support.parameters import Part, pack, shallow_copy, unpack
+from ..support.special import abs2, parts_of, real_form
+from .constellation import Constellation, bit_labels, bit_llrs
+from .graph import GraphRefiner
 
 _MOST_HIDDEN = 1024
 _MOST_LOGIT = 1e4  # A prior may be infinite.

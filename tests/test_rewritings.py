@@ -7,12 +7,12 @@ import torch
 from helpers import relative
 
 import vamp_torch as vt
-from vamp_torch.solving import transforms
+from vamp_torch.solving import rewritings
 from vamp_torch.solving.answer import Answer
 from vamp_torch.solving.models import Model
 
 pytestmark = [pytest.mark.host, pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")]
-KINDS = (*transforms.OF_THE_MATRIX, transforms.Units)
+KINDS = (*rewritings.OF_THE_MATRIX, rewritings.Units)
 
 
 def model(prior="bernoulli-gaussian", channel="probit", tune=True):
@@ -53,9 +53,9 @@ def exact_answer(matrix):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
 def test_round_trip(kind, dtype):
-    before = transforms.Scaled(awkward(dtype), has_intercept=kind is transforms.Intercept)
-    if kind is transforms.Units:
-        before = transforms.ColumnNorms.found_for(before, model()).apply(before)
+    before = rewritings.Scaled(awkward(dtype), has_intercept=kind is rewritings.Intercept)
+    if kind is rewritings.Units:
+        before = rewritings.ColumnNorms.found_for(before, model()).apply(before)
     transform = kind.found_for(before, model())
     after = transform.apply(before)
     assert after.unit.shape != before.unit.shape or relative(after.unit, whole(before)) > 0.1
@@ -68,7 +68,7 @@ def test_round_trip(kind, dtype):
 
 def test_the_baseline_comes_back():
     y, A = torch.randn(2, 21).double() + 500, awkward()
-    baseline, answer = transforms.Baseline.of(y, None), exact_answer(transforms.Scaled(A, True))
+    baseline, answer = rewritings.Baseline.of(y, None), exact_answer(rewritings.Scaled(A, True))
     assert not (y - baseline.medians).median(-1).values.any()
     undone = baseline.undo(answer)
     assert relative(undone.z_mean, undone.mean @ A.T + undone.intercept) < 1e-12
@@ -85,8 +85,8 @@ def test_the_baseline_comes_back():
 )
 def test_names_and_instances_get_the_same_transforms(names, instances, expected):
     matrix, kinds = (
-        transforms.Scaled(awkward(), False),
-        (transforms.ConstantColumn, transforms.RowGains),
+        rewritings.Scaled(awkward(), False),
+        (rewritings.ConstantColumn, rewritings.RowGains),
     )
     for parts in (names, instances):
         assert {k.__name__ for k in kinds if k.found_for(matrix, model(*parts))} == expected
