@@ -10,6 +10,7 @@ from ..operators.base import Operator
 from ..operators.probing import chirp
 from ..support.checks import broadcasts_to, require, require_choice
 from ..support.special import abs2
+from .sizing import at_energy
 
 STARTS = ("paper", "prior", "spectral")
 VAGUE = 1e-8  # The paper's first γ and τ.
@@ -48,8 +49,7 @@ def _named(name: str, layer: GLMVAMPLayer, operator: Operator, data: Measurement
     if name == "paper" and prior.provides("at_size") and _needs_a_size(channel):
         # A converter answers the paper's vague message with a z of 10,000, and only a prior that
         # has units can bring that back.
-        energy = channel.typical_energy(y, data.mask)
-        prior = prior.at_size(energy / operator.row_energy(torch.ones_like(r.real)))
+        prior = at_energy(prior, operator, r, channel.typical_energy(y, data.mask))
     elif name == "paper":
         # If γ and τ were one tensor, `torch.compile` would compile the first layer apart.
         return Messages(r, vague, torch.zeros_like(y), vague.clone())

@@ -5,19 +5,19 @@ which are very short when a noise variance is far off. This takes one bounded Ne
 parameter in each iteration.
 """
 
+import math
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
 from ..amplitude import slopes_in_scale, stretched
-from ..denoiser import over_groups
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages
 from ..operators.base import Operator
 from ..support.parameters import shallow_copy
-from ..support.special import abs2
 from .silence import empty_rows, silent_directions, with_zeros_observed
+from .sizing import log_growth
 from .slopes import Residuals, Slopes, slopes_in
 from .tunable import Tuned, can_be_resized, can_stretch, only_shifts_z, redundant_scale, select
 from .tuning_steps import LONGEST_STEP, Feedback, curvature_of_noise, newton_step
@@ -84,12 +84,10 @@ class Tuner:
             can_be_resized(prior, [each.label for each in self.tuned]) and prior.has_moments(zeros)
         ):
             return
-        energy, (mean, variance) = channel.typical_energy(y, self.data.mask), prior.moments(zeros)
-        ratio = over_groups(
-            torch.mean, energy / operator.row_energy(variance + abs2(mean)), prior.group_size
-        )
-        is_far = (ratio < _FAR_ABOVE**-2) & (ratio > 0)
-        self._stretch_prior(ratio.where(is_far, 1).log() / 2)
+        energy = channel.typical_energy(y, self.data.mask)
+        growth = log_growth(prior, operator, zeros, energy)
+        is_far = (growth < -math.log(_FAR_ABOVE)) & growth.isfinite()
+        self._stretch_prior(growth.where(is_far, 0))
         noise = _NOISE.raw(self.layer)
         noise.copy_(noise.minimum((_FIRST_NOISE_SHARE * energy).log()).where(is_far, noise))
 

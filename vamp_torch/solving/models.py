@@ -28,11 +28,11 @@ from ..priors.l1 import L1
 from ..priors.mixture import Discrete, GaussianMixture
 from ..priors.wavelets import WaveletShrinkage
 from ..regimes import CONVEX, Regime, regime_of
+from ..running.sizing import LEAST_ENERGY, at_energy, energy_of_z, flat_fit, resized
 from ..running.tunable import can_be_resized, tells_size_weakly, tuned_labels
 from ..support.checks import require_choice
 from ..support.options import Message, Option
 from ..support.parameters import shallow_copy
-from ..support.special import abs2
 from .chance import Chance, fit_chance
 
 PRIORS: dict[str, type[Prior]] = {
@@ -64,8 +64,6 @@ _START_RANGE = 1e-4, 10.0
 _CLEAR_GAIN = 2.0  # In nats. For less, a weak signal's start would sink to a size of nothing.
 _DENSE_RATE = 0.999  # As good as 1, which a rate cannot be.
 _LEAST_ENTRIES_FOR_A_MEAN = 100  # From fewer, a tuned mean mostly fits chance.
-_BLIND = 1e-3  # An A that passes a flat x so weakly, as differences do, tells nothing of its level.
-_LEAST_ENERGY = {torch.float32: 1e-22, torch.float64: 1e-80}  # The least that can be worked with.
 
 
 class Model:
@@ -172,9 +170,12 @@ class Model:
         if channel.fixes_scale:
             # A y of zeros has its greatest evidence at the least scale that can be held.
             energy = channel.typical_energy(data.y, data.mask).nan_to_num(1.0)
-            energy = energy.clamp_min(_LEAST_ENERGY[energy.dtype])
+            energy = energy.clamp_min(LEAST_ENERGY[energy.dtype])
         elif self._not_given_in_channel or prior.has_moments(zeros):
-            energy = _energy_of_z(prior, operator, zeros)
+            prior.require_moments(
+                zeros, "a channel by name, whose noise starts at the prior's scale"
+            )
+            energy = energy_of_z(prior, operator, zeros)
         else:
             return self._with(prior, channel)
         if not channel.is_additive and channel.provides("log_partition") and not channel.is_map:
@@ -186,14 +187,11 @@ class Model:
         sized = list(self._not_given_in_prior)
         if can_be_resized(prior, self.tuned) and prior.has_moments(zeros):
             sized = [name for name in prior.constraints() if f"prior.{name}" in self.tuned]
-        if channel.fixes_scale and prior.scale_parameter in sized:
-            log_factor = (energy / _energy_of_z(prior, operator, zeros)).log() / 2
-            prior = _resized(prior, sized, over_groups(torch.mean, log_factor, prior.group_size))
         if channel.is_additive and prior.provides("about"):
-            flat, energy, variance = _flat_fit(channel, operator, data)
+            flat, energy, variance = flat_fit(channel, operator, data)
             prior = prior.about(flat, variance)
-        elif channel.fixes_scale and prior.provides("at_size"):
-            prior = prior.at_size(energy / operator.row_energy(torch.ones_like(zeros.real)))
+        elif channel.fixes_scale:
+            prior = at_energy(prior, operator, zeros, energy, sized)
         model = self._with(prior, self._channel_at(energy))
         model.level = level
         return model
@@ -217,7 +215,7 @@ class Model:
         share = getattr(prior, name)
         log_factor = (share / _DENSE_RATE).log().reshape(-1, 1) / 2
         prior.substitute(f"raw_{name}", torch.full_like(share, _DENSE_RATE).logit())
-        model = self._with(_resized(prior, list(prior.constraints()), log_factor), self.channel)
+        model = self._with(resized(prior, list(prior.constraints()), log_factor), self.channel)
         model.dense_label = f"prior.{name}"
         model.tuned = [label for label in self.tuned if label != model.dense_label]
         return model
@@ -227,7 +225,7 @@ class Model:
         name, prior = self.prior.scale_parameter or "", self.prior
         log_ratio = (found[f"prior.{name}"][:, None] / getattr(prior, name)).log()
         log_factor = log_ratio / prior.constraints()[name].power + math.log(factor)
-        model = self._with(_resized(prior, [name], log_factor), self.channel)
+        model = self._with(resized(prior, [name], log_factor), self.channel)
         scales = f"prior.{name}", f"channel.{self.channel.scale_parameter}"  # Either would undo it.
         model.tuned = [label for label in self.tuned if label not in scales]
         return model
@@ -238,7 +236,7 @@ class Model:
         log_factor = (energy * _OF_CHANNEL["outlier_var"] / self.channel.outlier_var).log() / 2
         log_factor = over_groups(torch.mean, log_factor, self.prior.group_size)
         names = [name for name in self.prior.constraints() if f"prior.{name}" in self.tuned]
-        return self._with(_resized(self.prior, names, log_factor), self._channel_at(energy))
+        return self._with(resized(self.prior, names, log_factor), self._channel_at(energy))
 
     def held(self, like: Tensor) -> dict[str, Tensor]:
         """What was to be tuned and is held instead, for each signal."""
@@ -259,35 +257,6 @@ class Model:
         model = self._with(*(parts or (self.prior, self.channel)))
         model.tuned = []
         return model
-
-
-def _resized(prior: Prior, names: list[str], log_factor: Tensor) -> Prior:
-    prior = shallow_copy(prior)
-    for name in (name for name in names if prior.constraints()[name].power):
-        prior.substitute(f"raw_{name}", prior.stretched(name, log_factor))
-    return prior
-
-
-def _flat_fit(channel: Channel, operator: Operator, data: Measurements) -> tuple[Tensor, ...]:
-    """The level of the best flat x, the energy that it leaves in y, and the variance of x."""
-    (rows, columns), y, mask = operator.shape[-2:], data.y, True if data.mask is None else data.mask
-    flat = operator(y.new_ones(1, columns)) * mask
-    gain = abs2(flat).sum(-1, keepdim=True)
-    gain = gain.where(gain > _BLIND * rows * operator.row_energy(), torch.inf)
-    level = (flat.conj() * y).sum(-1, keepdim=True) / gain
-    rest = (y - level * flat) * mask
-    rounding = torch.finfo(y.dtype).eps ** 2 * channel.typical_energy(y, data.mask)
-    energy = (channel.typical_energy(rest, data.mask) + rounding).nan_to_num(1.0)
-    energy = energy.clamp_min(_LEAST_ENERGY[energy.dtype])
-    # A blur or a projection passes an image far better than it passes white noise.
-    passed = abs2(operator.adjoint(rest / energy.sqrt())).sum(-1, True) * min(rows, columns)
-    return level, energy, energy / (passed / rows**2).where(passed > 0, operator.row_energy())
-
-
-def _energy_of_z(prior: Prior, operator: Operator, zeros: Tensor) -> Tensor:
-    prior.require_moments(zeros, "a channel by name, whose noise starts at the prior's scale")
-    mean, variance = prior.moments(zeros)
-    return operator.row_energy(variance + abs2(mean))
 
 
 def _built(

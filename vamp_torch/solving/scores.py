@@ -16,6 +16,7 @@ from ..operators.base import Operator
 from ..regimes import NEURAL, regime_of
 from ..results import Posterior
 from ..running.silence import empty_rows
+from ..running.sizing import energy_of_z
 from ..running.slopes import Residuals
 from ..support.special import abs2, log_normal
 from .chance import Chance, fit_chance
@@ -91,8 +92,7 @@ def score(
     predicted, by_chance = log_probability(p + gap, tau), log_probability(*chance)
     unaided = by_chance
     if not operator.has_intercept and hidden is None:
-        mean, variance = layer.prior.moments(post.mean)
-        of_prior = Chance(level, operator.row_energy(variance + abs2(mean)))
+        of_prior = Chance(level, energy_of_z(layer.prior, operator, post.mean))
         unaided = log_probability(*of_prior.message(operator, p))
     fit = _or_worst((predicted - unaided).sum(-1) / counts.sum(-1))
     residuals = Residuals.of(channel, p, tau, data.y, data.mask)
