@@ -1,6 +1,6 @@
 """The size of z under a prior, and the prior at the size that y shows."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import torch
 from torch import Tensor
@@ -38,7 +38,7 @@ def log_growth(prior: Prior, operator: Operator, like: Tensor, energy: Tensor) -
 
 
 def at_energy(
-    prior: Prior, operator: Operator, like: Tensor, energy: Tensor, names: Iterable[str] = ()
+    prior: Prior, operator: Operator, like: Tensor, energy: Tensor, names: Collection[str] = ()
 ) -> Prior:
     """The prior that gives z this energy, if it has no units or `names` holds its scale."""
     if prior.provides("at_size"):

@@ -11,9 +11,7 @@ from .scores import SETTLED
 
 Choice = Callable[[Answer, Answer], Answer]
 _NEARLY_CONVERGED = 0.01  # Ten times VAMP's tolerance.
-# How far VAMP's evidence may be off: in nats for each entry of x, and at most.
-_EVIDENCE_ERROR, _MOST_EVIDENCE_ERROR = 0.025, 3.0
-_FAR_MORE_SIGNIFICANT = 3.0  # Sound runs of the two methods are within a factor of 2.
+_EVIDENCE_ERROR = 3.0  # How far VAMP's evidence may be off, in nats.
 _SAME_ESTIMATE = 0.5  # In posterior deviations.
 
 
@@ -34,7 +32,7 @@ def better(old: Answer, new: Answer, margin: float = 0.0) -> Answer:
 def clearly_better(old: Answer, new: Answer) -> Answer:
     """With next to no noise, an overfit can have any evidence. So it must predict better too."""
     predicts_better = (new.scores.significance > old.scores.significance) & ~unsettled(new)
-    return better(old, new, -_MOST_EVIDENCE_ERROR).where(predicts_better, old)
+    return better(old, new, -_EVIDENCE_ERROR).where(predicts_better, old)
 
 
 def with_doubt(keep: Choice, old: Answer, new: Answer) -> Answer:
@@ -44,7 +42,7 @@ def with_doubt(keep: Choice, old: Answer, new: Answer) -> Answer:
     """
     kept = keep(old, new)
     lead = 2 * kept.scores.evidence - old.scores.evidence - new.scores.evidence
-    share = (-lead.relu() / _MOST_EVIDENCE_ERROR).sigmoid().nan_to_num(0.0)
+    share = (-lead.relu() / _EVIDENCE_ERROR).sigmoid().nan_to_num(0.0)
     counts = old.is_trusted & new.is_trusted & ~unsettled(old) & ~unsettled(new)
     apart = torch.where(counts[:, None], share[:, None] * abs2(old.mean - new.mean), 0)
     variance = torch.maximum(kept.variance, apart)
@@ -56,17 +54,10 @@ def with_doubt(keep: Choice, old: Answer, new: Answer) -> Answer:
 
 
 def finer(old: Answer, new: Answer) -> Answer:
-    """The finer approximation wins, unless a converged VAMP has clearly more evidence.
-
-    If the two estimates are all but the same, VAMP's stands, with the finer variances.
-    """
-    # A run whose variances have collapsed has a huge evidence, but predicts far worse.
-    has_collapsed = new.scores.significance > _FAR_MORE_SIGNIFICANT * old.scores.significance.abs()
-    is_sound = (old.change < _NEARLY_CONVERGED) & old.is_trusted & ~has_collapsed
-    margin = min(_EVIDENCE_ERROR * old.mean.shape[-1], _MOST_EVIDENCE_ERROR)
-    chosen = new.where(new.is_trusted & ~unsettled(new) & ~is_sound, better(old, new, margin))
+    """If the estimates are all but the same, a sound VAMP's stands, with the finer variances."""
+    is_sound = (old.change < _NEARLY_CONVERGED) & old.is_trusted
     is_same = abs2(new.mean - old.mean).sum(-1) < _SAME_ESTIMATE**2 * new.variance.sum(-1)
     refined = old._replace(
         variance=new.variance, z_variance=new.z_variance, unknown_share=new.unknown_share
     )
-    return refined.where(is_sound & is_same, chosen)
+    return refined.where(is_sound & is_same, better(old, new))

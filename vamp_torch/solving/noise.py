@@ -6,10 +6,12 @@ the top in steps, for as long as each measurement is then better predicted from 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from ..messages import Measurements, Messages, bounded
 from ..operators.base import Operator
@@ -44,6 +46,14 @@ class Noise(NamedTuple):
     iterations: Tensor
 
 
+class _Trial(NamedTuple):
+    score: Tensor  # The squared error of predicting a measurement from the others.
+    level: Tensor
+    implied: Tensor  # The level that the residual speaks for.
+    gamma2: Tensor
+    messages: Messages
+
+
 def search_noise(method: Method, model: Model, operator: Operator, data: Measurements) -> Noise:
     mean, variance = model.prior.moments(data.y.new_zeros(len(data.y), operator.shape[-1]))
     flat, least = operator(mean), bounded(1 / variance[:, :1])
@@ -60,7 +70,7 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
 
     level = bounded(_FIRST_SHARE * energy_left(flat))
     start = Messages(mean, least / _FIRST_SLACK, flat, 1 / level)
-    best = [torch.full_like(level, math.inf), level, level, torch.ones_like(level), *start]
+    best = _Trial(torch.full_like(level, math.inf), level, level, least, start)
     is_falling = torch.ones_like(level, dtype=torch.bool)
     iterations = torch.zeros_like(level[:, 0], dtype=torch.long)
     for step in range(_MOST_STEPS):
@@ -75,19 +85,19 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         implied = energy_left(operator(post.mean)) / free
         mismatch = (implied / level) ** _POWER_IF_LOW, (level / implied) ** _POWER_IF_HIGH
         score = implied / free**_STRICTNESS * torch.maximum(*mismatch)
-        is_falling = is_falling & (free > _LEAST_FREE) & (score < _CLEAR * best[0])
+        is_falling = is_falling & (free > _LEAST_FREE) & (score < _CLEAR * best.score)
         if not is_falling.any():
             break
-        found = zip((score, level, implied, gamma2, *post.messages), best, strict=True)
-        is_best = is_falling & (score * torch.where(implied > level, _CLEAR, 1.0) < best[0])
-        best = [new.where(is_best, old) for new, old in found]
+        is_best = is_falling & (score * torch.where(implied > level, _CLEAR, 1.0) < best.score)
+        trial = _Trial(score, level, implied, gamma2, post.messages)
+        best = tree_map(partial(torch.where, is_best), trial, best)
         level = implied.clamp(level / _MOST_STEP, level / _LEAST_STEP).where(is_falling, level)
         gamma = torch.maximum(bounded(gamma2 * odds(gamma2, level)[0]), least)
         start = post.messages._replace(gamma=gamma)
 
     # A texture as fine as the pixels passes for noise, and smoothing it away can cost 30 dB. So
     # less noise is assumed where smoothing could gain little, or where the level cannot be noise.
-    _, level, implied, gamma2, *messages = best
+    _, level, implied, gamma2, start = best
     shape = getattr(model.prior, "shape", mean.shape[-1:])
     ceiling, margin = _ceiling(operator, data.y - flat, shape)
     is_texture = implied > margin * ceiling
@@ -96,7 +106,7 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
     # The weak directions of a blur stay free at any level, and would amplify the noise.
     is_safe = free_share(gamma2, level / _CAUTION) < 2 * free / _CAUTION
     assumed = (level / _CAUTION).where(is_safe & (is_texture | (free < _LITTLE_FREE)), level)
-    return Noise(level, assumed, Messages(*messages), iterations)
+    return Noise(level, assumed, start, iterations)
 
 
 def _ceiling(operator: Operator, y: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:

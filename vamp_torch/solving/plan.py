@@ -104,9 +104,7 @@ def plan_for(design: Design, model: Model, settings: Settings) -> list[Stage]:
     if model.is_convex_map:  # The splitting converges on any matrix.
         return [Stage(vamp)]
     stages, is_structured = [Stage(vamp)], design.is_generic is False
-    if is_structured and model.prior.is_convex and can_afford_entry(design, model):
-        stages = [Stage(entry), Stage(vamp, _in_doubt)]  # With one mode, "entry" seldom swings.
-    elif can_afford_entry(design, model):
+    if can_afford_entry(design, model):
         stages.append(Stage(entry, _everyone if is_structured else _in_doubt, finer))
     again = entry if is_structured and can_afford_entry(design, model) else vamp
     if model.channel.is_additive and "channel.noise_var" in model.tuned:

@@ -34,6 +34,7 @@ def run(
     scores = score(tuned, post, z_hat + intercept, data, operator, hidden)
     is_settled = (post.change < SETTLED) | rule.is_per_entry
     is_finite = (post.mean.isfinite() & post.variance.isfinite()).all(-1)
+    is_astray = scores.misses_y | scores.is_off_scale | (scores.significance < -1)
     r, gamma, p, tau = post.messages
     return Answer(
         *(post.mean, post.variance, post.z_mean, post.z_variance),
@@ -51,7 +52,7 @@ def run(
         method=torch.full_like(post.iterations, list(METHODS).index(method.name)),
         standardised=torch.zeros_like(post.converged),
         scores=scores,
-        is_trusted=is_settled & is_finite & ~scores.misses_y & ~(scores.significance < -1),
+        is_trusted=is_settled & is_finite & ~is_astray,
         unknown_share=_unknown_share(post.mean, post.variance, operator, design),
     )
 

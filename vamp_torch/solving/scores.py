@@ -18,6 +18,7 @@ from ..results import Posterior
 from ..running.silence import empty_rows
 from ..running.sizing import energy_of_z
 from ..running.slopes import Residuals
+from ..running.tunable import tells_size_weakly
 from ..support.special import abs2, log_normal
 from .chance import Chance, fit_chance
 from .residuals import are_too_large, follow_a_trend, unexplained_variance
@@ -29,7 +30,7 @@ _STANDARD_ERRORS, _NATS = 1.64, 1.0
 # the evidence, which pays for that choice, must also pass that of chance, by odds of 20 to 1.
 _LEAST_BAYES_FACTOR = 3.0
 SETTLED = 0.05  # With a larger change, the evidence means little.
-_OFF_SCALE = 25.0  # In variance. Its noise level is then held below a fifth of the signal's size.
+_OFF_SCALE = 25.0  # In variance.
 _WORST_LOSS = 5.0  # In nats: one wild measurement must not outweigh all the others.
 
 
@@ -42,7 +43,7 @@ class Scores(NamedTuple):
     misses_y: Tensor  # The mean explains y worse than the prior's mean and an intercept do.
     has_trend: Tensor  # The residuals follow the prediction.
     has_excess: Tensor  # They are far larger than the model allows.
-    is_off_scale: Tensor  # The estimate is nothing like the size that a denoiser was told of.
+    is_off_scale: Tensor  # The estimate is nothing like the size that the prior expects.
     has_gaps: Tensor  # Whole lines are unmeasured, and the prior cannot fill them.
 
 
@@ -124,11 +125,13 @@ def score(
 
 
 def _is_off_scale(layer: GLMVAMPLayer, post: Posterior) -> Tensor:
-    """An image prior's rough variance bounds its noise level, so it must be about right."""
+    """Where the prior must hold x to its size, a far larger estimate has grown unseen by y."""
     prior, channel = layer.prior, layer.channel
-    if regime_of(prior, channel) is not NEURAL and not (
-        prior.provides("about") and channel.is_additive
-    ):
+    if prior.provides("at_size"):
+        holds_size = channel.is_additive
+    else:
+        holds_size = regime_of(prior, channel) is NEURAL or tells_size_weakly(channel)
+    if not holds_size or prior.is_map or not prior.has_moments(post.mean):
         return torch.zeros_like(post.converged)
     mean, variance = layer.prior.moments(post.mean)
     return abs2(post.mean - mean).sum(-1) > _OFF_SCALE * variance.sum(-1)

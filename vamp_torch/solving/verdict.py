@@ -29,8 +29,8 @@ _GAPS = (
     "to fill lines that are hidden from it (try WaveletShrinkage, which interpolates)"
 )
 _OFF_SCALE = (
-    "are far larger than the prior's mean and var say (check that the noise is not understated; "
-    "give PlugIn those of the image, or scale y to the range that the denoiser expects)"
+    "are far larger than the prior's mean and var say (check those, and that the noise is not "
+    "understated; give PlugIn those of the image, or scale y to the range that it expects)"
 )
 _TREND = (
     "have residuals that contradict the model, by following the prediction (check the channel, the "
