@@ -143,3 +143,12 @@ def test_missing_lines_under_a_basis_are_reliable_only_if_they_are_filled(shape,
     post = vt.solve(vt.Mask(seen) @ basis, y, channel="awgn")
     assert post.reliable == (error_db(basis(post.mean), image) < -25) == (nonzeros == 3)
     assert post.reliable or "whole rows or columns" in post.advice
+
+
+def test_a_hole_has_a_variance_like_its_error():
+    x, seen = blobs(), torch.ones(SHAPE, dtype=torch.bool)
+    seen[8:20, 10:24] = False
+    post = vt.solve(vt.Mask(seen), x[seen.flatten()], PRIOR, "awgn")
+    hole, errors = ~seen.flatten(), (post.mean - x).square()
+    assert 0.1 < errors[hole].mean() / post.variance[hole].mean() < 10
+    assert post.variance[~hole].max() < 0.1 * post.variance[hole].max()

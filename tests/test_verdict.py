@@ -168,3 +168,17 @@ def test_a_z_that_is_mostly_zero_is_not_taken_for_outliers(unit):
     A, x = (torch.rand(80, 30) < 0.2).double(), unit * vt.sparse_signal((8, 30), 2).double().sign()
     y = vt.OutlierNoise(1e-4 * unit**2, 25 * unit**2, 0.03).sample(x @ A.T)
     assert vt.nmse(vt.solve(A, y, channel="outliers").mean, x).max() < 0.01
+
+
+def test_an_estimate_that_grows_where_blurred_signs_cannot_see_is_not_kept():
+    A = vt.CircularConvolution(torch.exp(-((torch.arange(-10.0, 11) / 2) ** 2) / 2).double(), 2048)
+    x = vt.sparse_signal((2, 2048), 30).double()
+    channel = vt.Probit(1e-3 * A(x).var(), thresholds=A(x).std() * torch.randn(2048))
+    y, prior = channel.sample(A(x)), vt.BernoulliGaussian(30 / 2048)
+    with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
+        alone, post = (
+            vt.solve(A, y, prior, channel, tune=False, method=m) for m in ("vamp", "auto")
+        )
+    is_wild = vt.nmse(alone.mean, x) > 30
+    assert is_wild.any() and not alone.reliable[is_wild].any()
+    assert vt.nmse(post.mean, x).max() < 30

@@ -67,6 +67,8 @@ def load_torch(path: Any, most_bytes: int = MOST_BYTES, map_location: Any = "cpu
                 warnings.simplefilter("ignore")
                 return torch.load(file, map_location=map_location, weights_only=True)
         except Exception as error:  # A damaged pickle can raise anything.
+            # Otherwise torch would check this file's sparse tensors when it next loads any file.
+            torch._utils._sparse_tensors_to_validate.clear()  # noqa: SLF001
             if map_location != "cpu":  # If the file is sound, the fault is the caller's.
                 file.seek(start)
                 load_torch(file, most_bytes)

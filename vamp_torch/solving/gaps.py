@@ -1,4 +1,4 @@
-"""Whole rows or columns of an array that no measurement touches, as missing seismic traces are.
+"""Parts of an array that no measurement touches: holes, and whole lines such as seismic traces.
 
 Leaving out single measurements says nothing of such a gap, so the usual verdict cannot see it.
 """
@@ -20,6 +20,26 @@ _HIDDEN_EVERY = 5
 _BEHIND, _OVERCONFIDENT = 1.25, 30.0  # In squared error.
 
 
+def reach_of(operator: Operator, data: Measurements, basis: Operator | None) -> Tensor:
+    """An energy for each entry of the array, which is 0 if no measurement touches it."""
+    probe = chirp(operator.shape[-2], data.y) * (True if data.mask is None else data.mask)
+    pulled = operator.adjoint(probe)
+    return abs2(pulled if basis is None else basis(pulled))
+
+
+def variance_in_holes(x: Tensor, reach: Tensor) -> Tensor:
+    """An entry with no measured neighbour is as uncertain as x differs over two steps."""
+    array, near = x.reshape(reach.shape), _is_touched(reach.flatten(1)).reshape(reach.shape)
+    least = abs2(x - x.mean(-1, keepdim=True)).mean(-1)
+    for axis, size in enumerate(reach.shape[1:], 1):
+        places = torch.arange(size, device=x.device)
+        sides = [(places + step).clamp(0, size - 1) for step in (-1, 1)]
+        near = near | near.index_select(axis, sides[0]) | near.index_select(axis, sides[1])
+        across = array.index_select(axis, sides[0]) - array.index_select(axis, sides[1])
+        least = least.minimum(abs2(across).flatten(1).mean(-1)) if size > 1 else least
+    return least[:, None] * ~near.flatten(1)
+
+
 class Gaps(NamedTuple):
     """For each axis of the array, which of its lines each signal measures: (signals, size).
 
@@ -30,15 +50,12 @@ class Gaps(NamedTuple):
     basis: Operator | None
 
     @classmethod
-    def found(
-        cls, operator: Operator, data: Measurements, shape: tuple[int, ...], basis: Operator | None
-    ) -> Self | None:
-        probe = chirp(operator.shape[-2], data.y) * (True if data.mask is None else data.mask)
-        pulled = operator.adjoint(probe)
-        energy = abs2(pulled if basis is None else basis(pulled)).unflatten(-1, shape)
+    def found(cls, energy: Tensor, basis: Operator | None) -> Self | None:
+        shape = energy.shape[1:]
         lines = (energy.movedim(k + 1, 1).reshape(len(energy), n, -1) for k, n in enumerate(shape))
         measured = [_is_touched(each.mean(-1)) for each in lines]
-        return None if all(each.all() for each in measured) else cls(measured, basis)
+        is_whole = len(shape) == 1 or all(each.all() for each in measured)
+        return None if is_whole else cls(measured, basis)
 
     def _array(self, x: Tensor) -> Tensor:
         shape = [each.shape[-1] for each in self.measured]

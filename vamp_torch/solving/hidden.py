@@ -38,6 +38,7 @@ def predict_hidden(
     if model.regime is UNIT_FREE and model.channel.is_additive and not operator.has_intercept:
         shown = ~hidden.any(0)
         rows = with_rows(operator, shown, _STEPS)
+        brief = brief._replace(update="admm")  # The paper's update needs an exact linear step.
         post, _ = brief.infer(model, rows, Measurements(data.y * shown, data.mask))
     else:
         post, _ = brief.infer(model, operator, Measurements(data.y, observed & ~hidden))

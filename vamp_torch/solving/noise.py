@@ -30,8 +30,9 @@ _STRICTNESS = 1.12  # Plain cross-validation, with 1, lets a very noisy image ke
 _CLEAR = 1.05  # A smaller factor in the score can come from a run that has not settled.
 # Where the score is flat, powers of the mismatch favour a level that agrees with its residual.
 _POWER_IF_LOW, _POWER_IF_HIGH = 0.3, 0.15
+_FAR = 2.0
 _LEAST_FREE, _LITTLE_FREE = 0.02, 0.27  # Shares of the measurements that the fit leaves free.
-_CAUTION = 10.0  # The factor by which less noise is assumed than was found, if it is in doubt.
+_CAUTION = 100.0  # The factor by which less noise is assumed than was found, if it is in doubt.
 _FINEST_SHARE, _LEAST_FINEST = 1 / 24, 32  # How many of the highest frequencies bound the noise.
 # That bound is as uncertain as it is on white noise. Under a blur it says nothing.
 _PROBES, _DEVIATIONS, _MOST_DEVIATION, _LEAST_MARGIN = 16, 3.0, 0.4, 1.3
@@ -68,6 +69,9 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
     def free_share(gamma2: Tensor, noise_var: Tensor) -> Tensor:  # 1 - β₂, of the other rows.
         return (1 / (1 + 1 / odds(gamma2, noise_var)[1]) - empty) / (1 - empty)
 
+    def restarted(messages: Messages, gamma2: Tensor, noise_var: Tensor) -> Messages:
+        return messages._replace(gamma=bounded(gamma2 * odds(gamma2, noise_var)[0]).maximum(least))
+
     level = bounded(_FIRST_SHARE * energy_left(flat))
     start = Messages(mean, least / _FIRST_SLACK, flat, 1 / level)
     best = _Trial(torch.full_like(level, math.inf), level, level, least, start)
@@ -85,6 +89,8 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         implied = energy_left(operator(post.mean)) / free
         mismatch = (implied / level) ** _POWER_IF_LOW, (level / implied) ** _POWER_IF_HIGH
         score = implied / free**_STRICTNESS * torch.maximum(*mismatch)
+        # After a long step the run lags, and scores worse. A far smaller residual overrules that.
+        score = score.where(implied > level / _FAR, score.minimum(best.score / _CLEAR))
         is_falling = is_falling & (free > _LEAST_FREE) & (score < _CLEAR * best.score)
         if not is_falling.any():
             break
@@ -92,8 +98,7 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         trial = _Trial(score, level, implied, gamma2, post.messages)
         best = tree_map(partial(torch.where, is_best), trial, best)
         level = implied.clamp(level / _MOST_STEP, level / _LEAST_STEP).where(is_falling, level)
-        gamma = torch.maximum(bounded(gamma2 * odds(gamma2, level)[0]), least)
-        start = post.messages._replace(gamma=gamma)
+        start = restarted(post.messages, gamma2, level)
 
     # A texture as fine as the pixels passes for noise, and smoothing it away can cost 30 dB. So
     # less noise is assumed where smoothing could gain little, or where the level cannot be noise.
@@ -104,9 +109,9 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
     level = bounded(ceiling.where(is_texture, level))
     free = free_share(gamma2, level)
     # The weak directions of a blur stay free at any level, and would amplify the noise.
-    is_safe = free_share(gamma2, level / _CAUTION) < 2 * free / _CAUTION
+    is_safe = free_share(gamma2, level / _CAUTION) < 3 * free / _CAUTION
     assumed = (level / _CAUTION).where(is_safe & (is_texture | (free < _LITTLE_FREE)), level)
-    return Noise(level, assumed, start, iterations)
+    return Noise(level, assumed, restarted(start, gamma2, assumed), iterations)
 
 
 def _ceiling(operator: Operator, y: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from ..regimes import UNIT_FREE
 from ..running.inputs import checked_measurements
 from .answer import Answer
 from .design import Design
-from .gaps import Gaps
+from .gaps import Gaps, reach_of, variance_in_holes
 from .models import Model
 from .plan import Stage, follow
 from .rewritings import Baseline
@@ -38,10 +38,13 @@ def _checked(design: Design, model: Model, plan: list[Stage], data: Measurements
     operator, model = design.operator, model.scaled(design.operator, data)
     answer = no_worse_than_the_prior(follow(plan, design, model, data), model, operator, data)
     shape = getattr(design.basis, "signal_shape", getattr(model.prior, "shape", None)) or ()
-    gaps = None
-    if len(shape) > 1 and not design.has_intercept:
-        gaps = Gaps.found(operator, data, shape, design.basis)
-    if gaps is None:
+    if not shape or design.has_intercept:
+        return answer
+    reach = reach_of(operator, data, design.basis).unflatten(-1, shape)
+    if design.basis is None:
+        in_holes = variance_in_holes(answer.mean, reach)
+        answer = answer._replace(variance=answer.variance.maximum(in_holes))
+    if (gaps := Gaps.found(reach, design.basis)) is None:
         return answer
     if model.regime is UNIT_FREE and design.basis is None:
         # Shrinkage takes the sides of a gap for edges, and keeps them.
