@@ -152,3 +152,14 @@ def test_a_hole_has_a_variance_like_its_error():
     hole, errors = ~seen.flatten(), (post.mean - x).square()
     assert 0.1 < errors[hole].mean() / post.variance[hole].mean() < 10
     assert post.variance[~hole].max() < 0.1 * post.variance[hole].max()
+
+
+@pytest.mark.parametrize("gain", [1e-3, 50.0])
+def test_a_plain_matrix_of_any_size_gives_what_its_operator_does(gain):
+    A, x = OPERATORS["signs"](), blobs()
+    y, _ = measured(A, x, 15)
+    found, wanted = (
+        vt.solve(*problem, PRIOR, "awgn") for problem in ((gain * A.to_dense(), gain * y), (A, y))
+    )
+    assert error_db(found.mean, wanted.mean) < -40
+    assert torch.allclose(found.variance, wanted.variance, rtol=0.05)

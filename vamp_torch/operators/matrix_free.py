@@ -262,5 +262,6 @@ def with_rows(operator: Operator, kept: Tensor, rough_steps: int | None = None) 
     rows = MatrixFree(*products, operator.shape, steps=rough_steps, generator=seeded(), **where)
     if rough_steps is not None:
         rows._unused_signs = None  # noqa: SLF001
-        rows.squares, rows.counts = operator.spectrum()  # type: ignore[assignment]
+        squares, counts = operator.spectrum()
+        rows.squares, rows.counts = operator.entry_precision(squares), counts  # type: ignore[assignment]
     return rows.with_few_probes()

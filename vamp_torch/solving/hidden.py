@@ -55,15 +55,12 @@ def widened(
     """The variance, raised if need be to what the linear step leaves of the hidden errors."""
     score, information = Residuals.of(model.channel, *hidden[:2], data.y, hidden.counts)
     errors = nan_where_missing(abs2(score), hidden.counts)
-    usual = errors.minimum(errors.nanquantile(_USUAL, -1, True)).nansum(-1, True) / errors.nansum(
-        -1, True
-    )
+    clipped = errors.minimum(errors.nanquantile(_USUAL, -1, True))
+    usual = (clipped.nansum(-1, True) / errors.nansum(-1, True)).clamp_min(_LEAST_USUAL)
     told = (information.sum(-1, True) / hidden.counts.sum(-1, True)).clamp(1e-6, 1 - 1e-6)
-    gain, spread = (
-        operator.row_energy(),
-        (usual.clamp_min(_LEAST_USUAL) / hidden.tau).mean(-1, keepdim=True),
-    )
-    x_odds, _ = operator.odds(*operator.spectrum(), gain * (1 - told) / told)
-    least = spread / operator.row_energy(torch.ones_like(variance)) / (1 + x_odds)
+    gain = operator.row_energy()
+    ratio = gain * (1 - told) / operator.entry_precision(told)  # γ₂ / τ₂, as the errors show them.
+    x_odds, _ = operator.odds(*operator.spectrum(), ratio)
+    least = (usual / hidden.tau).mean(-1, keepdim=True) / gain / (1 + x_odds)
     factor = (least / variance.mean(-1, keepdim=True)).nan_to_num(1.0, 1.0)
     return variance * factor.where(factor > _CLEAR_FACTOR, 1)

@@ -57,7 +57,7 @@ class _Trial(NamedTuple):
 
 def search_noise(method: Method, model: Model, operator: Operator, data: Measurements) -> Noise:
     mean, variance = model.prior.moments(data.y.new_zeros(len(data.y), operator.shape[-1]))
-    flat, least = operator(mean), bounded(1 / variance[:, :1])
+    flat, least = operator(mean), bounded(1 / operator.entry_precision(variance[:, :1]))
     empty = empty_rows(operator, data).to(least).mean(-1, keepdim=True)
 
     def energy_left(z: Tensor) -> Tensor:
@@ -83,7 +83,8 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         brief = method._replace(iterations=count, tol=max(method.tol, _ROUGH_TOLERANCE))
         post, _ = brief.infer(model.with_noise(level).untuned(), operator, data, start)
         iterations = iterations + post.iterations * is_falling[:, 0]
-        alpha = (post.messages.gamma * post.variance[:, :1]).clamp(1e-6, 1 - 1e-6)
+        alpha = operator.entry_precision(post.messages.gamma) * post.variance[:, :1]
+        alpha = alpha.clamp(1e-6, 1 - 1e-6)
         gamma2 = post.messages.gamma * (1 - alpha) / alpha
         free = free_share(gamma2, level)
         implied = energy_left(operator(post.mean)) / free
@@ -100,17 +101,18 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         level = implied.clamp(level / _MOST_STEP, level / _LEAST_STEP).where(is_falling, level)
         start = restarted(post.messages, gamma2, level)
 
-    # A texture as fine as the pixels passes for noise, and smoothing it away can cost 30 dB. So
-    # less noise is assumed where smoothing could gain little, or where the level cannot be noise.
     _, level, implied, gamma2, start = best
+    # The weak directions of a blur or a scan stay free at any level, and so measure the noise.
+    free = free_share(gamma2, level)
+    is_measured = free_share(gamma2, level / _CAUTION) > 3 * free / _CAUTION
+    level = bounded(implied.minimum(level).where(is_measured, level))
+    # With none, a texture as fine as the pixels passes for noise, which can cost 30 dB. So less
+    # noise is assumed where smoothing could gain little, or where the level cannot be noise.
     shape = getattr(model.prior, "shape", mean.shape[-1:])
     ceiling, margin = _ceiling(operator, data.y - flat, shape)
-    is_texture = implied > margin * ceiling
+    is_texture = ~is_measured & (implied > margin * ceiling)
     level = bounded(ceiling.where(is_texture, level))
-    free = free_share(gamma2, level)
-    # The weak directions of a blur stay free at any level, and would amplify the noise.
-    is_safe = free_share(gamma2, level / _CAUTION) < 3 * free / _CAUTION
-    assumed = (level / _CAUTION).where(is_safe & (is_texture | (free < _LITTLE_FREE)), level)
+    assumed = (level / _CAUTION).where(is_texture | ~is_measured & (free < _LITTLE_FREE), level)
     return Noise(level, assumed, restarted(start, gamma2, assumed), iterations)
 
 
