@@ -56,7 +56,8 @@ class _Trial(NamedTuple):
 
 
 def search_noise(method: Method, model: Model, operator: Operator, data: Measurements) -> Noise:
-    mean, variance = model.prior.moments(data.y.new_zeros(len(data.y), operator.shape[-1]))
+    rows, columns = operator.shape
+    mean, variance = model.prior.moments(data.y.new_zeros(len(data.y), columns))
     flat, least = operator(mean), bounded(1 / operator.entry_precision(variance[:, :1]))
     empty = empty_rows(operator, data).to(least).mean(-1, keepdim=True)
 
@@ -95,7 +96,9 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         is_falling = is_falling & (free > _LEAST_FREE) & (score < _CLEAR * best.score)
         if not is_falling.any():
             break
-        is_best = is_falling & (score * torch.where(implied > level, _CLEAR, 1.0) < best.score)
+        # Where x is underdetermined the score can drift down with no gain, so ties stay above.
+        is_in_doubt = (implied > level) & (rows * (1 - empty) < columns)
+        is_best = is_falling & (score * torch.where(is_in_doubt, _CLEAR, 1.0) < best.score)
         trial = _Trial(score, level, implied, gamma2, post.messages)
         best = tree_map(partial(torch.where, is_best), trial, best)
         level = implied.clamp(level / _MOST_STEP, level / _LEAST_STEP).where(is_falling, level)
