@@ -12,6 +12,7 @@ from .scores import SETTLED
 Choice = Callable[[Answer, Answer], Answer]
 _NEARLY_CONVERGED = 0.01  # Ten times VAMP's tolerance.
 _EVIDENCE_ERROR = 3.0  # How far VAMP's evidence may be off, in nats.
+_FAR_MORE_SIGNIFICANT = 3.0  # Sound runs of the two methods are within a factor of 2.
 _SAME_ESTIMATE = 0.5  # In posterior deviations.
 
 
@@ -54,10 +55,16 @@ def with_doubt(keep: Choice, old: Answer, new: Answer) -> Answer:
 
 
 def finer(old: Answer, new: Answer) -> Answer:
-    """If the estimates are all but the same, a sound VAMP's stands, with the finer variances."""
-    is_sound = (old.change < _NEARLY_CONVERGED) & old.is_trusted
+    """The finer approximation wins, unless VAMP's answer is sound and has more evidence.
+
+    If the two estimates are all but the same, VAMP's stands, with the finer variances.
+    """
+    # On separable classes VAMP's variances can collapse. Its evidence is then huge, and wrong.
+    has_collapsed = new.scores.significance > _FAR_MORE_SIGNIFICANT * old.scores.significance.abs()
+    is_sound = (old.change < _NEARLY_CONVERGED) & old.is_trusted & ~has_collapsed
+    chosen = new.where(new.is_trusted & ~unsettled(new) & ~is_sound, better(old, new))
     is_same = abs2(new.mean - old.mean).sum(-1) < _SAME_ESTIMATE**2 * new.variance.sum(-1)
     refined = old._replace(
         variance=new.variance, z_variance=new.z_variance, unknown_share=new.unknown_share
     )
-    return refined.where(is_sound & is_same, better(old, new))
+    return refined.where(is_sound & is_same, chosen)
