@@ -63,10 +63,8 @@ def _with_mask_in_operator(
 ) -> Answer:
     """A mask in the channel passes for noise on every measurement, which costs an image 2 dB."""
     assert data.mask is not None
-    masks, everyone = (
-        data.mask.expand(data.y.shape),
-        torch.arange(len(data.y), device=data.y.device),
-    )
+    masks = data.mask.expand(data.y.shape)
+    everyone = torch.arange(len(data.y), device=data.y.device)
     answers = []
     for index in [everyone] if (masks == masks[0]).all() else everyone.split(1):
         own, mask = model.for_signals((len(data.y),), index), masks[index[0]]

@@ -104,7 +104,10 @@ def plan_for(design: Design, model: Model, settings: Settings) -> list[Stage]:
     if model.is_convex_map:  # The splitting converges on any matrix.
         return [Stage(vamp)]
     stages, is_structured = [Stage(vamp)], design.is_generic is False
-    if can_afford_entry(design, model):
+    if is_structured and model.prior.is_convex and can_afford_entry(design, model):
+        # With one mode "entry" seldom swings, and a first run of VAMP would double the time.
+        stages = [Stage(entry), Stage(vamp, _in_doubt)]
+    elif can_afford_entry(design, model):
         stages.append(Stage(entry, _everyone if is_structured else _in_doubt, finer))
     again = entry if is_structured and can_afford_entry(design, model) else vamp
     if model.channel.is_additive and "channel.noise_var" in model.tuned:
