@@ -52,6 +52,8 @@ def pytest_collection_finish():
 def device(request):
     """Seeds the test, and makes the device under test the default one."""
     chosen = torch.device(request.config.getoption("--device"))
+    # Plain pickle leaves sparse tensors there, which the next test's torch.load would warn of.
+    torch._utils._sparse_tensors_to_validate.clear()
     torch.manual_seed(request.config.getoption("--seed"))
     if chosen.type == "cpu" or request.node.get_closest_marker("host"):
         yield chosen

@@ -52,4 +52,5 @@ def test_every_argument_is_explained(name):
 def test_the_reference_lists_every_name():
     pages = (Path(__file__).parents[1] / "docs" / "reference").glob("*.md")
     text = "".join(page.read_text(encoding="utf-8") for page in pages)
+    text = text.replace("automatic.fit.fit", "fit")  # mkdocstrings cannot follow a lazy import.
     assert set(re.findall(r"^::: (\S+)", text, re.MULTILINE)) == set(PUBLIC)
