@@ -20,13 +20,17 @@ _AT_ONCE = 4  # Components whose whole estimates are formed together, which boun
 
 
 class _Answers(NamedTuple):
-    """What each component makes of r. Its estimate is `mean + kept (r - mean) + added · rows`."""
+    """What each component makes of r.
+
+    Its estimate is `mean + kept (r - mean) + removed · passed · rows`.
+    """
 
     weights: Tensor  # Its posterior probability, (..., K).
     kept: Tensor  # The Wiener gain outside its directions, (..., K).
     removed: Tensor  # 1 - kept
-    extra: Tensor  # By how much the gain along each direction is greater, (..., K, R).
-    coordinates: Tensor  # Those of r - mean along each direction, (..., K, R).
+    shares: Tensor  # Of what would be removed, the part that each direction keeps, (..., K, R).
+    passed: Tensor  # The coordinates of r - mean along the directions, times those shares.
+    explained: Tensor  # The inner product of `passed` with the coordinates, (..., K).
 
 
 class LowRankMixture(Prior):
@@ -134,31 +138,31 @@ class LowRankMixture(Prior):
         )
         removed = 1 / (1 + precision * white)
         odds = (precision * removed).unsqueeze(-1) * variances
-        share = odds / (1 + odds)
+        shares = odds / (1 + odds)
         coordinates = exact_product(r, rows.flatten(0, 1).mH).unflatten(-1, rows.shape[:2])
         coordinates = coordinates - _along(rows, means)
+        passed = shares * coordinates
+        explained = _inner(passed, coordinates)
         distances = (
             abs2(r).sum(-1, True) + abs2(means).sum(-1) - 2 * exact_product(r, means.mH).real
         )
-        misfit = distances - (share * abs2(coordinates)).sum(-1)
+        misfit = distances - explained
         log_det = odds.log1p().sum(-1) + r.shape[-1] * (precision * white).log1p()
         half = 1.0 if r.is_complex() else 0.5
         logits = self.raw_weights.to(precision) - half * (precision * removed * misfit + log_det)
         weights = logits.softmax(-1)
         # Denormal numbers would slow the products down many times.
         weights = weights * (weights > torch.finfo(weights.dtype).eps ** 2)
-        extra = removed.unsqueeze(-1) * share
-        return _Answers(weights, precision * white * removed, removed, extra, coordinates)
+        return _Answers(weights, precision * white * removed, removed, shares, passed, explained)
 
     def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         own, own_precision, means, rows = self._in_own_units(r, precision)
         answers = self._answers(own, own_precision, means, rows)
-        weights, kept, removed, extra, coordinates = answers
+        weights, kept, removed, shares, passed, _ = answers
         own_part, others = (weights * kept).sum(-1, True), _mixed_rest(answers, means, rows)
-        gains = own_part + times(
-            (weights.unsqueeze(-1) * extra).flatten(-2), abs2(rows).flatten(0, 1)
-        )
-        variance, added = gains / own_precision, extra * coordinates
+        extra = ((weights * removed).unsqueeze(-1) * shares).flatten(-2)
+        gains = own_part + times(extra, abs2(rows).flatten(0, 1))
+        variance, added = gains / own_precision, removed.unsqueeze(-1) * passed
         for first in range(0, len(means), _AT_ONCE):
             k = slice(first, first + _AT_ONCE)
             apart = torch.einsum("...kj,kjn->...kn", added[..., k, :], rows[k])
@@ -171,19 +175,20 @@ class LowRankMixture(Prior):
         """The layer needs only the total variance, which follows from the coordinates alone."""
         r, precision, means, rows = self._in_own_units(r, precision)
         answers = self._answers(r, precision, means, rows)
-        weights, kept, removed, extra, coordinates = answers
+        weights, kept, removed, shares, passed, explained = answers
         own_part, others = (weights * kept).sum(-1, True), _mixed_rest(answers, means, rows)
         lost = (weights * removed).sum(-1, True)
-        # Each estimate less own_part · r is `more · r + removed · mean + added · rows`. Of two
+        # Each estimate less own_part · r is `more · r + removed (mean + passed · rows)`. Of two
         # equal forms of `more`, the one that subtracts the smaller numbers is taken.
         more = torch.where(own_part < 0.5, kept - own_part, lost - removed)
-        added, of_means = extra * coordinates, _along(rows, means)
-        white = more * (more * abs2(r).sum(-1, True) + 2 * removed * times(r, means.mH).real)
-        white = white + removed**2 * abs2(means).sum(-1)
-        shared = more.unsqueeze(-1) * coordinates + (more + removed).unsqueeze(-1) * of_means
-        energies = white + (added.conj() * (added + 2 * shared)).real.sum(-1)
+        with_means = _inner(passed, _along(rows, means))
+        with_r = times(r, means.mH).real + explained + with_means
+        with_itself = abs2(means).sum(-1) + 2 * with_means + _inner(passed, passed)
+        energies = more * (more * abs2(r).sum(-1, True) + 2 * removed * with_r)
+        energies = energies + removed**2 * with_itself
         spread = ((weights * energies).sum(-1, True) - abs2(others).sum(-1, True)).relu()
-        gained = ((weights * extra.sum(-1)).sum(-1, True) + precision * spread) / r.shape[-1]
+        extra = (weights * removed * shares.sum(-1)).sum(-1, True)
+        gained = (extra + precision * spread) / r.shape[-1]
         mean, step = self._in_units_of_x(own_part * r + others), others - lost * r
         rounding = abs2(mean.detach()).mean(-1, True) * torch.finfo(precision.dtype).eps ** 2
         odds = odds_of(own_part + gained, lost - gained)
@@ -239,16 +244,20 @@ class LowRankMixture(Prior):
         return "components={}, rank={}, size={}".format(*self.directions.shape)
 
 
+def _inner(left: Tensor, right: Tensor) -> Tensor:
+    return (left.conj() * right).real.sum(-1)
+
+
 def _along(rows: Tensor, means: Tensor) -> Tensor:
     """The coordinates of each component's mean along its own directions."""
-    return (rows.conj() * means.unsqueeze(-2)).sum(-1)
+    return exact_product(means.unsqueeze(-2), rows.mH).squeeze(-2)
 
 
 def _mixed_rest(answers: _Answers, means: Tensor, rows: Tensor) -> Tensor:
     """The posterior mean, less its multiple of r."""
-    weights, _, removed, extra, coordinates = answers
-    added = (weights.unsqueeze(-1) * extra * coordinates).flatten(-2)
-    return times((weights * removed).to(means.dtype), means) + times(added, rows.flatten(0, 1))
+    parts = answers.weights * answers.removed
+    added = (parts.unsqueeze(-1) * answers.passed).flatten(-2)
+    return times(parts.to(means.dtype), means) + times(added, rows.flatten(0, 1))
 
 
 def _checked(**given: Any) -> list[Tensor]:
