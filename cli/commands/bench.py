@@ -37,7 +37,7 @@ def run(options: Namespace) -> None:
         )
         print_table(inference_rows(device, compiled, rounds, options.whole))
     if not (options.training or options.whole or is_brief):
-        print("\nSet-up, other channels and solvers.")
+        print("\nSet-up, other channels, learned priors and solvers.")
         print_table(waits.rows(device, rounds))
     peak = peak_megabytes(device)
     print(f"\nPeak memory: {peak:.0f} MB, which is {peak - before:.0f} MB above the start.")

@@ -1,4 +1,4 @@
-"""What users wait for besides the layer: set-up, other channels, tuning, the Lasso and `solve`."""
+"""What users wait for besides the layer: set-up, other parts, tuning, the Lasso and `solve`."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -6,7 +6,7 @@ from itertools import groupby
 
 import torch
 from sklearn.linear_model import Lasso
-from torch import Tensor
+from torch import Tensor, nn
 
 import vamp_torch as vt
 
@@ -21,7 +21,7 @@ def rows(device: torch.device, rounds: int) -> Iterator[list[str]]:
     yield ["what", "ms", "over", "ratio"]
     generator = torch.Generator().manual_seed(0)
     with torch.inference_mode():
-        for cases in (_factorising, _channels, _lassos, _solving):
+        for cases in (_factorising, _channels, _mixtures, _neural_priors, _lassos, _solving):
             # Cases with one yardstick race together, so that all their ratios have one base.
             for (yardstick, other), group in groupby(cases(device, generator), lambda c: c[2:]):
                 runs = {name: run for name, run, *_ in group}
@@ -60,6 +60,48 @@ def _channels(device: torch.device, generator: torch.Generator) -> Cases:
     net = vt.GLMVAMP(operator, prior, probit, ITERATIONS)
     tuned = partial(net.infer, y.to(device), tune=True, adaptive=True)
     yield "Probit, tune and adaptive, batch 32", tuned, _PRODUCTS, floor
+
+
+def _one_layer(operator: vt.Dense, prior: vt.Prior, x: Tensor) -> Run:
+    """A layer in the middle of a run on the signs of A x."""
+    net = vt.GLMVAMP(operator, prior, vt.Probit(1e-3), 2, init="prior", tied=True).eval()
+    y = operator(x).sign()
+    return partial(net.layers[0], net.infer(y).messages, y, net.operator)
+
+
+def _mixtures(device: torch.device, generator: torch.Generator) -> Cases:
+    """A small A is the hard case: its products hide little of the other work."""
+    walks = torch.randn(8000, 256, generator=generator).cumsum(-1) / 10
+    operator = vt.Dense(vt.random_matrix(512, 256, generator=generator).to(device))
+    (U, V), x = (operator.arguments()[name] for name in "UV"), walks[:256].to(device)
+
+    def products(z: Tensor, rows: Tensor) -> object:
+        return x @ V @ V.T, z @ U @ U.T, x @ rows.T @ rows
+
+    for components in (16, 64):
+        prior = vt.LowRankMixture.from_signals(walks, components, 32).to(x)
+        floor = partial(products, operator(x), prior.directions.flatten(0, 1))
+        name = f"a layer with LowRankMixture {components} x 32, batch 256"
+        yield name, _one_layer(operator, prior, x), "its six products", floor
+
+
+class _MeanOf(nn.Module):
+    """A `NeuralPrior` as a plain denoiser, so that `PlugIn` runs the very same network."""
+
+    def __init__(self, prior: vt.NeuralPrior) -> None:
+        super().__init__()
+        self.prior = prior
+
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return self.prior(x.flatten(1), sigma[:, None] ** -2)[0].view(x.shape)
+
+
+def _neural_priors(device: torch.device, generator: torch.Generator) -> Cases:
+    x = torch.rand(256, 784, generator=generator).to(device)
+    operator = vt.Dense(vt.random_matrix(400, 784, generator=generator).to(device))
+    prior = vt.NeuralPrior((28, 28), generator=generator).to(device).set_units(x)
+    probed = _one_layer(operator, vt.PlugIn(_MeanOf(prior), (1, 28, 28)), x)
+    yield "a layer with NeuralPrior, batch 256", _one_layer(operator, prior, x), "PlugIn", probed
 
 
 def _lassos(device: torch.device, generator: torch.Generator) -> Cases:
