@@ -55,23 +55,61 @@ class _Trial(NamedTuple):
     messages: Messages
 
 
+class _LinearStep(NamedTuple):
+    """What the spectrum says of the linear step, at any noise level and precision γ₂ on x."""
+
+    operator: Operator
+    empty: Tensor  # The share of rows that measure nothing.
+    least: Tensor  # The prior's own precision.
+
+    def _odds(self, gamma2: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+        return self.operator.odds(*self.operator.spectrum(), bounded(gamma2 * noise_var))
+
+    def free_share(self, gamma2: Tensor, noise_var: Tensor) -> Tensor:
+        """1 - β₂, over the rows that are not empty."""
+        return (1 / (1 + 1 / self._odds(gamma2, noise_var)[1]) - self.empty) / (1 - self.empty)
+
+    def restarted(self, messages: Messages, gamma2: Tensor, noise_var: Tensor) -> Messages:
+        gamma = bounded(gamma2 * self._odds(gamma2, noise_var)[0])
+        return messages._replace(gamma=gamma.maximum(self.least))
+
+
 def search_noise(method: Method, model: Model, operator: Operator, data: Measurements) -> Noise:
-    rows, columns = operator.shape
-    mean, variance = model.prior.moments(data.y.new_zeros(len(data.y), columns))
+    mean, variance = model.prior.moments(data.y.new_zeros(len(data.y), operator.shape[-1]))
     flat, least = operator(mean), bounded(1 / operator.entry_precision(variance[:, :1]))
-    empty = empty_rows(operator, data).to(least).mean(-1, keepdim=True)
+    linear = _LinearStep(operator, empty_rows(operator, data).to(least).mean(-1, True), least)
+    (_, level, implied, gamma2, start), iterations = _descend(
+        method, model, linear, data, mean, flat
+    )
+    # The weak directions of a blur or a scan stay free at any level, and so measure the noise.
+    free = linear.free_share(gamma2, level)
+    is_measured = linear.free_share(gamma2, level / _CAUTION) > 3 * free / _CAUTION
+    level = assumed = bounded(implied.minimum(level).where(is_measured, level))
+    if not is_measured.all():
+        # With none, a texture as fine as the pixels passes for noise, which can cost 30 dB. So less
+        # noise is assumed where smoothing could gain little, or where the level cannot be noise.
+        shape = getattr(model.prior, "shape", mean.shape[-1:])
+        ceiling, margin = _ceiling(operator, data.y - flat, shape)
+        is_texture = ~is_measured & (implied > margin * ceiling)
+        level = bounded(ceiling.where(is_texture, level))
+        assumed = (level / _CAUTION).where(is_texture | ~is_measured & (free < _LITTLE_FREE), level)
+    return Noise(level, assumed, linear.restarted(start, gamma2, assumed), iterations)
+
+
+def _descend(
+    method: Method,
+    model: Model,
+    linear: _LinearStep,
+    data: Measurements,
+    mean: Tensor,
+    flat: Tensor,
+) -> tuple[_Trial, Tensor]:
+    """The best trial on the way down from the flat image `mean`, and the iterations spent."""
+    operator, empty, least = linear
+    rows, columns = operator.shape
 
     def energy_left(z: Tensor) -> Tensor:
         return abs2(data.y - z).mean(-1, keepdim=True) / (1 - empty)
-
-    def odds(gamma2: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
-        return operator.odds(*operator.spectrum(), bounded(gamma2 * noise_var))
-
-    def free_share(gamma2: Tensor, noise_var: Tensor) -> Tensor:  # 1 - β₂, of the other rows.
-        return (1 / (1 + 1 / odds(gamma2, noise_var)[1]) - empty) / (1 - empty)
-
-    def restarted(messages: Messages, gamma2: Tensor, noise_var: Tensor) -> Messages:
-        return messages._replace(gamma=bounded(gamma2 * odds(gamma2, noise_var)[0]).maximum(least))
 
     level = bounded(_FIRST_SHARE * energy_left(flat))
     start = Messages(mean, least / _FIRST_SLACK, flat, 1 / level)
@@ -87,7 +125,7 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         alpha = operator.entry_precision(post.messages.gamma) * post.variance[:, :1]
         alpha = alpha.clamp(1e-6, 1 - 1e-6)
         gamma2 = post.messages.gamma * (1 - alpha) / alpha
-        free = free_share(gamma2, level)
+        free = linear.free_share(gamma2, level)
         implied = energy_left(operator(post.mean)) / free
         mismatch = (implied / level) ** _POWER_IF_LOW, (level / implied) ** _POWER_IF_HIGH
         score = implied / free**_STRICTNESS * torch.maximum(*mismatch)
@@ -102,21 +140,8 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         trial = _Trial(score, level, implied, gamma2, post.messages)
         best = tree_map(partial(torch.where, is_best), trial, best)
         level = implied.clamp(level / _MOST_STEP, level / _LEAST_STEP).where(is_falling, level)
-        start = restarted(post.messages, gamma2, level)
-
-    _, level, implied, gamma2, start = best
-    # The weak directions of a blur or a scan stay free at any level, and so measure the noise.
-    free = free_share(gamma2, level)
-    is_measured = free_share(gamma2, level / _CAUTION) > 3 * free / _CAUTION
-    level = bounded(implied.minimum(level).where(is_measured, level))
-    # With none, a texture as fine as the pixels passes for noise, which can cost 30 dB. So less
-    # noise is assumed where smoothing could gain little, or where the level cannot be noise.
-    shape = getattr(model.prior, "shape", mean.shape[-1:])
-    ceiling, margin = _ceiling(operator, data.y - flat, shape)
-    is_texture = ~is_measured & (implied > margin * ceiling)
-    level = bounded(ceiling.where(is_texture, level))
-    assumed = (level / _CAUTION).where(is_texture | ~is_measured & (free < _LITTLE_FREE), level)
-    return Noise(level, assumed, restarted(start, gamma2, assumed), iterations)
+        start = linear.restarted(post.messages, gamma2, level)
+    return best, iterations
 
 
 def _ceiling(operator: Operator, y: Tensor, shape: tuple[int, ...]) -> tuple[Tensor, Tensor]:
