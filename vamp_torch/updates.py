@@ -26,7 +26,7 @@ _TOLERATED_EXCESS, _MOST_SHARPENING, _MOST_DATA_WEIGHT = 2, 4, 2
 
 # With a prior that has no units, the step size moves this share of the way to its target, in logs.
 # It starts where the noise is 8 times the most that the prior allows, which fills holes quickly.
-_PACE, _FIRST_SLACK = 0.15, 8.0**2
+_PACE, FIRST_SLACK = 0.15, 8.0**2
 _FEW_STEPS = 6  # Of conjugate gradients. The next iteration starts where they end.
 
 Extrinsics = Callable[[], Messages]  # The messages that the paper would send, if they are wanted.
@@ -156,7 +156,7 @@ class UnitFreeADMMUpdate(ADMMUpdate):
         size = bounded(torch.maximum(abs2(x1).mean(-1, keepdim=True), least_size))
         least = self.prior.least_precision(size) / operator.entry_precision(torch.ones_like(size))
         target = torch.maximum(bounded(gamma2 * x_odds), least)
-        before = torch.maximum(old.gamma, least / _FIRST_SLACK)
+        before = torch.maximum(old.gamma, least / FIRST_SLACK)
         gamma = bounded(before ** (1 - _PACE) * target**_PACE)
         dual = removed * (old.gamma / gamma)
         x2, z2 = operator.lmmse(x1 - dual, p2, precision_ratio(gamma, tau2))

@@ -19,13 +19,14 @@ from ..operators.basis import DCTBasis
 from ..running.silence import empty_rows
 from ..support.random import draw_like, seeded
 from ..support.special import abs2
+from ..updates import FIRST_SLACK
 from .methods import Method
 from .models import Model
 
 _FIRST_SHARE = 0.5  # Of the energy that a flat image leaves in y.
 _LEAST_STEP, _MOST_STEP, _MOST_STEPS = 1.6, 10.0, 24  # As factors on the noise variance.
 _ROUGH_TOLERANCE = 5e-3
-_FIRST_SLACK, _FIRST_ITERATIONS = 64.0, 8  # Strong smoothing at first fills the holes of a mask.
+_FIRST_ITERATIONS = 8  # The strong smoothing of the first run must fill the holes of a mask.
 _STRICTNESS = 1.12  # Plain cross-validation, with 1, lets a very noisy image keep its noise.
 _CLEAR = 1.05  # A smaller factor in the score can come from a run that has not settled.
 # Where the score is flat, powers of the mismatch favour a level that agrees with its residual.
@@ -112,7 +113,7 @@ def _descend(
         return abs2(data.y - z).mean(-1, keepdim=True) / (1 - empty)
 
     level = bounded(_FIRST_SHARE * energy_left(flat))
-    start = Messages(mean, least / _FIRST_SLACK, flat, 1 / level)
+    start = Messages(mean, least / FIRST_SLACK, flat, 1 / level)
     best = _Trial(torch.full_like(level, math.inf), level, level, least, start)
     is_falling = torch.ones_like(level, dtype=torch.bool)
     iterations = torch.zeros_like(level[:, 0], dtype=torch.long)
