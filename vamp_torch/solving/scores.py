@@ -117,7 +117,7 @@ def score(
         fit,
         significance,
         is_worse & (significance < 1),
-        follow_a_trend(residuals, p, tau, operator.has_intercept) & (hidden is None),
+        follow_a_trend(residuals, p, tau, operator.has_intercept) if hidden is None else no,
         has_excess & has_exact_variances,
         _is_off_scale(layer, post),
         no,
