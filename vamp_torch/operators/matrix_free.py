@@ -78,6 +78,11 @@ class Iterative(Operator):
             wanted = _MOST_STEPS if ratio is None else _STEPS_PER_CONDITION * math.sqrt(ratio)
             self.steps = min(math.ceil(wanted), _MOST_STEPS)
 
+    def borrow_spectrum(self, other: Operator) -> None:
+        """Take a like operator's spectrum, in place of estimating this one's."""
+        (squares, counts), self._unused_signs = other.spectrum(), None
+        self.squares, self.counts = other.entry_precision(squares), counts  # type: ignore[assignment]
+
     def __getattr__(self, name: str) -> Any:
         if name in _SET_UP and self._unused_signs is not None:
             self.prepare()
@@ -261,7 +266,5 @@ def with_rows(operator: Operator, kept: Tensor, rough_steps: int | None = None) 
     where: dict[str, Any] = {"dtype": operator.dtype, "device": operator.device}
     rows = MatrixFree(*products, operator.shape, steps=rough_steps, generator=seeded(), **where)
     if rough_steps is not None:
-        rows._unused_signs = None  # noqa: SLF001
-        squares, counts = operator.spectrum()
-        rows.squares, rows.counts = operator.entry_precision(squares), counts  # type: ignore[assignment]
+        rows.borrow_spectrum(operator)
     return rows.with_few_probes()
