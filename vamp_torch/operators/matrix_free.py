@@ -14,7 +14,7 @@ from ..support.random import seeded
 from ..support.readback import fails, readable
 from .base import Operator
 from .krylov import lanczos_quadrature, learned_quadrature, solve
-from .probing import chirp, require_adjoint
+from .probing import are_alike, fingerprint, require_adjoint
 from .transforms import Product, Products, Transform
 
 _DEFAULT_PROBES = 32
@@ -225,10 +225,7 @@ class MatrixFree(Iterative):
             raise TypeError("MatrixFree takes two functions: the product and the adjoint product.")
         products, sizes = Products(forward, adjoint), as_shape("shape", shape)
         super().__init__(products, sizes, steps, probes, generator, dtype, device)
-        self._fingerprint = self._probe().detach()
-
-    def _probe(self) -> Tensor:
-        return self(chirp(self.shape[1], self.anchor.new_zeros(1, 1).to(self.dtype)))
+        self._fingerprint = fingerprint(self).detach()
 
     def current(self) -> Operator:
         """The functions may read tensors that change, so one product checks the spectrum's age."""
@@ -236,14 +233,13 @@ class MatrixFree(Iterative):
         old = None if readable(self.anchor) is None else self._fingerprint
         if old is None and not torch.is_grad_enabled():
             return self
-        now = self._probe()
+        now = fingerprint(self)
         if now.requires_grad:
             view = shallow_copy(self)
             view._is_learned = True  # noqa: SLF001
             view.squares, view.counts = view._estimate_spectrum(self._same_signs())  # noqa: SLF001
             return view
-        rounding = 100 * torch.finfo(now.dtype).eps
-        if old is not None and fails((now - old.to(now)).norm() <= rounding * now.norm()):
+        if old is not None and fails(are_alike(now, old)):
             with torch.inference_mode(False):
                 self.squares, self.counts = self._estimate_spectrum(self._same_signs())
             self._fingerprint = now

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import require
+from .base import Operator
 
 
 class LinearMap(Protocol):
@@ -20,6 +21,17 @@ def chirp(size: int, like: Tensor) -> Tensor:
     phase = ((index * index % 1_000_003) * 618_034 % 1_000_003).to(like.real.dtype) * 6.2832e-6
     wave = torch.complex(phase.cos(), phase.sin()) if like.is_complex() else phase.cos()
     return wave.expand(*like.shape[:-1], size)
+
+
+def fingerprint(operator: Operator) -> Tensor:
+    """One product, which shows whether the operator has been changed since another."""
+    like = operator.anchor.new_zeros(*operator.shape[:-2] or (1,), 1).to(operator.dtype)
+    return operator(chirp(operator.shape[-1], like))
+
+
+def are_alike(now: Tensor, old: Tensor) -> Tensor:
+    """Whether two fingerprints agree. On a GPU, their rounding differs from call to call."""
+    return (now - old.to(now)).norm() <= 100 * torch.finfo(now.dtype).eps * now.norm()
 
 
 @torch.no_grad()

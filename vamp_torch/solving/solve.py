@@ -14,7 +14,7 @@ from ..channels.base import Channel
 from ..operators.base import Operator
 from ..operators.basis import basis_of
 from ..operators.dense import Dense, require_products
-from ..operators.probing import chirp
+from ..operators.probing import are_alike, fingerprint
 from ..priors.base import Prior
 from ..results import ConvergenceWarning, Posterior
 from ..running.inputs import over_the_batch, with_mask, without_unmeasured
@@ -30,7 +30,6 @@ from .pipeline import answer_for
 from .plan import can_afford_entry, plan_for
 from .verdict import judged
 
-_SAME_PRODUCT = 1e-5  # Above the rounding of a product on a GPU, which differs from call to call.
 _NO_SCALE = "Signs carry no amplitude, so the scale of the estimate is arbitrary."
 _TOO_LARGE = (
     "A is structured, which can mislead VAMP, and the slower method 'entry' was not tried at this "
@@ -136,10 +135,8 @@ class Solver:
     def _read_operator(self) -> None:
         """An operator may be given a new mask or filter at any time, which one product shows."""
         A, old = cast(Operator, self._operator), self._fingerprint
-        now = self._fingerprint = A(
-            chirp(A.shape[-1], A.anchor.new_zeros(*A.shape[:-2], 1).to(A.dtype))
-        )
-        if old is not None and (now - old.to(now)).norm() <= _SAME_PRODUCT * now.norm():
+        now = self._fingerprint = fingerprint(A)
+        if old is not None and are_alike(now, old):
             return
         if old is not None:
             takes_entry = self.model.prior.takes_entry_precisions
