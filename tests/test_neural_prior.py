@@ -116,3 +116,15 @@ def test_it_is_saved_with_its_units_and_error_bars_and_exported(trained, tmp_pat
 def test_bad_input_is_named(call, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         call()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_wild_variance_does_not_derail_the_run(trained, dtype):
+    """With the paper's α = γ · variance, this run would end no better than the mean signal."""
+    net, x = copy.deepcopy(trained).to(dtype), pulses(100).to(dtype)
+    net.prior.register_forward_hook(lambda _, inputs, outputs: (outputs[0], 300 * outputs[1]))
+    r, precision = x + 5 * torch.randn_like(x), torch.tensor([1 / 25], dtype=dtype)
+    wiener = vt.Gaussian(0.0, net.prior.var).to(dtype).requires_grad_(False).estimate(r, precision)
+    assert (net.prior.estimate(r, precision).odds / wiener.odds).min() == pytest.approx(1, 1e-4)
+    errors = net(vt.AWGN(1.0).sample(net.operator(x))) - x
+    assert mean_db(errors**2) < mean_db(x.var()) - 10

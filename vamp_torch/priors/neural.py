@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..messages import Estimate, summarise
 from ..support.checks import as_noise_range, as_shape, require_count, require_real
 from ..support.floats import own_precision
 from ..support.parameters import pack, unpack
@@ -117,7 +118,7 @@ class NeuralPrior(Prior):
         elif not r.is_complex():
             raise TypeError("This NeuralPrior is for complex signals: use a complex operator.")
         centre, background = unpack(self.packed_mean), unpack(self.packed_background)
-        spread, wiener = self.var.mean(), self.var / (1 + precision * self.var)
+        spread, wiener = self.var.mean(), self._wiener_variance(precision)
         about_background = spread + abs2(centre - background).mean()
         inputs = [
             (r - level) * (precision / (1 + precision * var)).sqrt()
@@ -132,6 +133,19 @@ class NeuralPrior(Prior):
         mean = mean + trust * gate.tanh() * (background + spread.sqrt() * shift - mean)
         bounded = (log_factor / _MOST_LOG_FACTOR).tanh() * (_MOST_LOG_FACTOR * trust)
         return mean, wiener * bounded.exp()
+
+    def estimate(self, mean: Tensor, precision: Tensor, *y: Any) -> Estimate:
+        """α is held to that of the Wiener estimate, which a posterior mean beats on average.
+
+        Given more noise than it is told of, the network can claim a thousand times its error. That
+        α would amplify the noise for the next layer, and the run would never recover.
+        """
+        denoised, variance = self.posterior(mean, precision, *y)
+        excess = variance.mean(-1, True) / self._wiener_variance(precision).mean(-1, True)
+        return summarise(precision, denoised, variance / excess.clamp_min(1), denoised - mean)
+
+    def _wiener_variance(self, precision: Tensor) -> Tensor:
+        return self.var / (1 + precision * self.var)
 
     def _body(self, inputs: list[Tensor], log_sigma: Tensor) -> list[Tensor]:
         """The network's four outputs for each entry. The first two have the inputs' dtype."""
