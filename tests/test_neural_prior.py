@@ -9,6 +9,7 @@ from helpers import disturb, mean_db, quiet_trainer, relative
 from torch.utils.data import DataLoader, TensorDataset
 
 import vamp_torch as vt
+from vamp_training.data import MeasurementData
 from vamp_training.module import VAMPModule
 
 pytestmark = pytest.mark.host
@@ -128,3 +129,10 @@ def test_a_wild_variance_does_not_derail_the_run(trained, dtype):
     assert (net.prior.estimate(r, precision).odds / wiener.odds).min() == pytest.approx(1, 1e-4)
     errors = net(vt.AWGN(1.0).sample(net.operator(x))) - x
     assert mean_db(errors**2) < mean_db(x.var()) - 10
+
+
+def test_an_untrained_network_already_has_the_units_of_its_data():
+    x, given = pulses(400), vt.NeuralPrior((32,), hidden=4)
+    net = VAMPModule(given).untrained(MeasurementData(vt.random_matrix(16, 32), x))
+    assert relative(net.prior.moments(x[0])[0], x.mean(0)) < 0.01
+    assert not given.has_units

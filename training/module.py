@@ -183,6 +183,9 @@ class VAMPModule(NetworkModule):
         if prior is None or channel is None:
             usual_prior, usual_channel = data.starting_model(channel)
             prior, channel = prior or usual_prior, channel or usual_channel
+        if isinstance(prior, vt.NeuralPrior) and not prior.has_units and data.ground_truth:
+            prior.check_size(data.operator.shape[-1])
+            prior = copy.deepcopy(prior).set_units(data.batch("train", 0, _EXAMPLES).x)
         # A copy, so that moving the network leaves the data's operator on the CPU.
         operator = with_products(copy.deepcopy(data.operator), self.products)
         return vt.GLMVAMP(operator, prior, self.wrapped(channel, data), **self.options)
