@@ -1,7 +1,7 @@
 """A rival for the image experiments: deepinv's unfolded proximal gradient descent.
 
 It starts from the trained network's denoiser, and has the same depth, data, loss and likelihood.
-A step of it calls the denoiser half as often, so it trains end to end for twice as many steps.
+It trains end to end for as many calls of that denoiser: twice the steps, where ours has a probe.
 """
 
 import copy
@@ -17,6 +17,8 @@ from vamp_training.base import FINE_TUNING, warm_cosine
 from vamp_training.data import MeasurementData
 from vamp_training.losses import ERRORS, loss_in_db
 from vamp_training.module import VAMPModule
+
+from .plain_denoiser import as_plug_in
 
 
 class _Likelihood(deepinv.optim.DataFidelity):
@@ -45,8 +47,9 @@ class UnfoldedPGD(nn.Module):
     def __init__(self, net: vt.GLMVAMP) -> None:
         super().__init__()
         prior, operator, depth = net.prior, net.operator, net.iterations
+        prior = as_plug_in(prior) if isinstance(prior, vt.NeuralPrior) else prior
         if not isinstance(prior, vt.PlugIn):
-            raise ValueError("The comparison with deepinv needs a config with a PlugIn prior.")
+            raise ValueError("The comparison with deepinv needs a NeuralPrior or a PlugIn.")
         self.physics = deepinv.physics.LinearPhysics(
             A=lambda x, **_: operator(x.flatten(1)),
             A_adjoint=lambda z, **_: operator.adjoint(z).unflatten(1, prior.shape),
@@ -69,15 +72,15 @@ class UnfoldedPGD(nn.Module):
 
 
 def train_pgd(model: VAMPModule, data: MeasurementData, net: vt.GLMVAMP, steps: int) -> UnfoldedPGD:
-    rival = UnfoldedPGD(net)
+    rival, steps = UnfoldedPGD(net), steps * (2 if isinstance(net.prior, vt.PlugIn) else 1)
     named = [(name, p) for name, p in rival.named_parameters() if p.requires_grad]
     groups = [
         {"params": [p for name, p in named if ("denoiser." in name) == neural], "lr": lr}
         for neural, lr in ((True, model.weight_lr * FINE_TUNING), (False, model.lr))
     ]
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: warm_cosine(k, 2 * steps))
-    for step in tqdm(range(2 * steps), "training deepinv's PGD", leave=False, disable=None):
+    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: warm_cosine(k, steps))
+    for step in tqdm(range(steps), "training deepinv's PGD", leave=False, disable=None):
         batch = data.batch("train", step, data.batch_size)
         optimizer.zero_grad()
         loss_in_db(ERRORS[model.error](rival(batch.y), batch.x), model.average).backward()

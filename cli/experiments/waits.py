@@ -6,11 +6,12 @@ from itertools import groupby
 
 import torch
 from sklearn.linear_model import Lasso
-from torch import Tensor, nn
+from torch import Tensor
 
 import vamp_torch as vt
 
 from . import paper
+from .plain_denoiser import as_plug_in
 from .speed import ITERATIONS, floor_of, race
 
 Run = Callable[[], object]
@@ -85,22 +86,11 @@ def _mixtures(device: torch.device, generator: torch.Generator) -> Cases:
         yield name, _one_layer(operator, prior, x), "its six products", floor
 
 
-class _MeanOf(nn.Module):
-    """A `NeuralPrior` as a plain denoiser, so that `PlugIn` runs the very same network."""
-
-    def __init__(self, prior: vt.NeuralPrior) -> None:
-        super().__init__()
-        self.prior = prior
-
-    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
-        return self.prior(x.flatten(1), sigma[:, None] ** -2)[0].view(x.shape)
-
-
 def _neural_priors(device: torch.device, generator: torch.Generator) -> Cases:
     x = torch.rand(256, 784, generator=generator).to(device)
     operator = vt.Dense(vt.random_matrix(400, 784, generator=generator).to(device))
     prior = vt.NeuralPrior((28, 28), generator=generator).to(device).set_units(x)
-    probed = _one_layer(operator, vt.PlugIn(_MeanOf(prior), (1, 28, 28)), x)
+    probed = _one_layer(operator, as_plug_in(prior), x)
     yield "a layer with NeuralPrior, batch 256", _one_layer(operator, prior, x), "PlugIn", probed
 
 
