@@ -5,7 +5,6 @@ import itertools
 import os
 from argparse import ArgumentError
 from collections.abc import Sequence
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +26,7 @@ from .detection import DetectorModule
 from .losses import errors_on as errors_on
 from .module import VAMPModule
 from .progress import hush_lightning, listed, progress_callback
+from .shipped import config_path
 
 _FOLDER_VARIABLE = "VAMP_RUN_FOLDER"
 _TASKS: dict[str, tuple[Any, Any]] = {
@@ -39,18 +39,6 @@ _SHORT_FLAGS = {
     "--measurements": ("signals", "SignalFiles", "y"),
     "--signals": ("signals", "SignalFiles", "x"),
 }
-
-
-def config_path(name: str) -> str:
-    """The file itself, or the shipped config of that name."""
-    if Path(name).is_file():
-        return name
-    entries = resources.files("vamp_training.configs").iterdir()
-    shipped = {e.name.removesuffix(".yaml"): str(e) for e in entries if e.name.endswith(".yaml")}
-    key = name.removeprefix("configs/").removesuffix(".yaml")
-    if key not in shipped:
-        raise FileNotFoundError(f"{name} is no file, and none of: {', '.join(sorted(shipped))}.")
-    return shipped[key]
 
 
 class Experiment(LightningCLI):
