@@ -45,10 +45,10 @@ QUICK = {
 
 
 @torch.no_grad()
-def errors(channel, depths, dtype=torch.float32, error=vt.nmse, **options):
+def errors(channel, depths, dtype=torch.float32, error=vt.nmse, count=32, **options):
     """The error in dB of each (depth, rescale)."""
     A = vt.Dense(vt.random_matrix(ROWS, COLUMNS, dtype=dtype))
-    x = vt.sparse_signal((32, COLUMNS), NONZEROS, dtype=dtype)
+    x = vt.sparse_signal((count, COLUMNS), NONZEROS, dtype=dtype)
     y, prior = channel.sample(A(x)), vt.BernoulliGaussian(NONZEROS / COLUMNS)
     options |= {"tied": True, "init": "prior"}
     nets = (vt.GLMVAMP(A, prior, channel, k, rescale=on, **options) for k, on in depths)
@@ -61,9 +61,10 @@ def errors(channel, depths, dtype=torch.float32, error=vt.nmse, **options):
     + [("dithered signs", torch.float64), ("dithered signs", torch.complex64)],
 )
 def test_eight_layers_reach_the_limit(name, dtype):
-    plain, stepped, limit = errors(SLOW[name](dtype), [(8, False), (8, True), (50, False)], dtype)
-    # Under dither the direction of x is itself 1 to 2 dB short after 8 layers, by the draw.
-    assert stepped < limit + (2.5 if name == "dithered signs" else 1.5)
+    # Under dither the gap is near 1.2 dB, and few signals would measure it only to 0.5 dB.
+    count, depths = 128 if name == "dithered signs" else 32, [(8, False), (8, True), (50, False)]
+    plain, stepped, limit = errors(SLOW[name](dtype), depths, dtype, count=count)
+    assert stepped < limit + 1.5
     assert stepped < plain - 1
 
 
