@@ -1,22 +1,21 @@
-# MNIST digits from one dithered sign a pixel, with a CNN denoiser.
+# MNIST digits from one dithered sign a pixel, with a neural prior.
 out: runs/digits_one_bit
 model:
   prior:
-    class_path: vamp_torch.PlugIn
+    class_path: vamp_torch.NeuralPrior
     init_args:
-      denoiser:
-        class_path: vamp_torch.CNNDenoiser
       shape: [1, 28, 28]
-      mean: 0.13
-      var: 0.1
+      noise_range: [0.04, 0.8]
   unknown_noise: [3.0e-5, 3.0e-2]
   iterations: 10
+  damping: 0.85
+  rescale: true
   init: prior
   tied: true
   learn: [prior, channel, damping, corrections]
   error: mse
   lr: 0.03
-  weight_lr: 0.003
+  weight_lr: 0.005
   pretrain_steps: 8500
 data:
   matrix:

@@ -1,22 +1,20 @@
-# Crops of photographs from one 3-bit measurement for two pixels, with a CNN denoiser.
+# Crops of photographs from one 3-bit measurement for two pixels, with a neural prior.
 out: runs/photos_few_bit
 model:
   prior:
-    class_path: vamp_torch.PlugIn
+    class_path: vamp_torch.NeuralPrior
     init_args:
-      denoiser:
-        class_path: vamp_torch.CNNDenoiser
       shape: [1, 64, 64]
-      mean: 0.45
-      var: 0.1
+      noise_range: [0.015, 0.5]
   unknown_noise: [3.0e-5, 3.0e-2]
   iterations: 10
+  damping: 0.85
   init: prior
   tied: true
   learn: [prior, channel, damping, corrections]
   error: mse
   lr: 0.03
-  weight_lr: 0.003
+  weight_lr: 0.004
   pretrain_steps: 14500
 data:
   matrix:

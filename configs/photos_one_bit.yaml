@@ -1,22 +1,21 @@
-# Crops of photographs from two dithered signs a pixel, with a CNN denoiser.
+# Crops of photographs from two dithered signs a pixel, with a neural prior.
 out: runs/photos_one_bit
 model:
   prior:
-    class_path: vamp_torch.PlugIn
+    class_path: vamp_torch.NeuralPrior
     init_args:
-      denoiser:
-        class_path: vamp_torch.CNNDenoiser
       shape: [1, 64, 64]
-      mean: 0.45
-      var: 0.1
+      noise_range: [0.02, 0.6]
   unknown_noise: [3.0e-5, 3.0e-2]
   iterations: 10
+  damping: 0.85
+  rescale: true
   init: prior
   tied: true
   learn: [prior, channel, damping, corrections]
   error: mse
   lr: 0.03
-  weight_lr: 0.003
+  weight_lr: 0.004
   pretrain_steps: 14500
 data:
   matrix:

@@ -210,10 +210,11 @@ def test_reproduce(tmp_path):
     assert easy == pytest.approx([-36] * 4, abs=4)
 
 
-def test_compare_on_images(tmp_path, capsys):
+@pytest.mark.parametrize("config", ["digits_one_bit", "digits_one_bit_plug_in"])
+def test_compare_on_images(config, tmp_path, capsys):
     pytest.importorskip("deepinv")
     small = (
-        "--config digits_one_bit --model.iterations=2 --model.pretrain_steps=2 "
+        f"--config {config} --model.iterations=2 --model.pretrain_steps=2 "
         "--trainer.max_epochs=1 "
         "--data.steps_per_epoch=3 --data.validation_size=2 --data.test_size=8 --data.batch_size=2"
     )

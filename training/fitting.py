@@ -153,7 +153,7 @@ def _spelled_out(arguments: Sequence[str]) -> list[str]:
             result += [f"--data.{key}={kind}", f"--data.{key}.{argument}={value}"]
             result += ["--task=automatic"] * (flag == "--signals")
         else:
-            result += ["--config", config_path(value)]
+            result += ["--config", config_path(value, arguments)]
     return result
 
 

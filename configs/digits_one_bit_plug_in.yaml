@@ -1,0 +1,35 @@
+# MNIST digits from one dithered sign a pixel, with a CNN denoiser.
+out: runs/digits_one_bit
+model:
+  prior:
+    class_path: vamp_torch.PlugIn
+    init_args:
+      denoiser:
+        class_path: vamp_torch.CNNDenoiser
+      shape: [1, 28, 28]
+      mean: 0.13
+      var: 0.1
+  unknown_noise: [3.0e-5, 3.0e-2]
+  iterations: 10
+  init: prior
+  tied: true
+  learn: [prior, channel, damping, corrections]
+  error: mse
+  lr: 0.03
+  weight_lr: 0.003
+  pretrain_steps: 8500
+data:
+  matrix:
+    class_path: vamp_training.data.FastMatrix
+    init_args: {rows: 784, columns: 784}
+  signals:
+    class_path: vamp_training.data.Images
+    init_args: {source: digits, size: 28}
+  sensor: {bits: 1, snr_db: 30, dither: 0.5}
+  batch_size: 8
+  steps_per_epoch: 500
+  validation_size: 50
+  test_size: 200
+trainer:
+  max_epochs: 18
+  check_val_every_n_epoch: 6
