@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import groupby
+from itertools import groupby, product
 
 import torch
 from sklearn.linear_model import Lasso
@@ -71,18 +71,18 @@ def _one_layer(operator: vt.Dense, prior: vt.Prior, x: Tensor) -> Run:
 
 
 def _mixtures(device: torch.device, generator: torch.Generator) -> Cases:
-    """A small A is the hard case: its products hide little of the other work."""
-    walks = torch.randn(8000, 256, generator=generator).cumsum(-1) / 10
-    operator = vt.Dense(vt.random_matrix(512, 256, generator=generator).to(device))
-    (U, V), x = (operator.arguments()[name] for name in "UV"), walks[:256].to(device)
+    """The small A is the hard case: its products hide little of the work on each entry."""
 
-    def products(z: Tensor, rows: Tensor) -> object:
+    def products(x: Tensor, z: Tensor, U: Tensor, V: Tensor, rows: Tensor) -> object:
         return x @ V @ V.T, z @ U @ U.T, x @ rows.T @ rows
 
-    for components in (16, 64):
+    for (height, width), components in product(((2048, 512), (512, 256)), (16, 64)):
+        walks = torch.randn(4000, width, generator=generator).cumsum(-1) / 10
+        operator = vt.Dense(vt.random_matrix(height, width, generator=generator).to(device))
+        (U, V), x = (operator.arguments()[name] for name in "UV"), walks[:256].to(device)
         prior = vt.LowRankMixture.from_signals(walks, components, 32).to(x)
-        floor = partial(products, operator(x), prior.directions.flatten(0, 1))
-        name = f"a layer with LowRankMixture {components} x 32, batch 256"
+        floor = partial(products, x, operator(x), U, V, prior.directions.flatten(0, 1))
+        name = f"a layer with {len(prior.weights)} components, {height} x {width}, batch 256"
         yield name, _one_layer(operator, prior, x), "its six products", floor
 
 
