@@ -9,14 +9,11 @@ from torch import Tensor
 from ..support.autograd import recomputed
 from ..support.floats import doubled
 from ..support.readback import fails, readable
+from ..support.special import real_dot
 from .transforms import Product
 
 _LANCZOS_STEPS = 40
 _MOST_ENTRIES_HELD = 2**22
-
-
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a.conj() * b).real.sum(-1, keepdim=True)
 
 
 def _conjugate_gradients(
@@ -25,20 +22,20 @@ def _conjugate_gradients(
     info = torch.finfo(shift.dtype)
     scale = target.abs().amax(-1, keepdim=True).clamp_min(info.tiny)
     direction = residual = target / scale
-    solution, energy = torch.zeros_like(target), _dot(residual, residual)
+    solution, energy = torch.zeros_like(target), real_dot(residual, residual)
     enough = energy * info.eps**2
     if guess is not None:  # At its best multiple, a poor guess does no harm.
         guess = guess / guess.abs().amax(-1, keepdim=True).clamp_min(info.tiny)
         image = gram(guess) + shift * guess
-        length = _dot(guess, residual) / _dot(guess, image).clamp_min(info.tiny)
+        length = real_dot(guess, residual) / real_dot(guess, image).clamp_min(info.tiny)
         solution = length * guess
         direction = residual = residual - length * image
-        energy = _dot(residual, residual)
+        energy = real_dot(residual, residual)
     for _ in range(steps):
         image = gram(direction) + shift * direction
-        length = torch.where(energy > enough, energy / _dot(direction, image), 0.0)
+        length = torch.where(energy > enough, energy / real_dot(direction, image), 0.0)
         solution, residual = solution + length * direction, residual - length * image
-        previous, energy = energy, _dot(residual, residual)
+        previous, energy = energy, real_dot(residual, residual)
         direction = residual + torch.where(energy > enough, energy / previous, 0.0) * direction
     return solution * scale
 
@@ -72,7 +69,7 @@ class _Solve(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         shift, solution = ctx.saved_tensors
         pulled = solve(ctx.gram, gradient, shift, ctx.steps)
-        return pulled, -_dot(pulled, solution), None, None, None, None
+        return pulled, -real_dot(pulled, solution), None, None, None, None
 
 
 def solve(
@@ -113,14 +110,14 @@ def _lanczos(
     gram: Product, probes: Tensor, basis: list[Tensor] | None = None
 ) -> tuple[Tensor, Tensor]:
     """The eigenvalues and eigenvectors of each probe's tridiagonal matrix. `basis` is filled."""
-    vector, previous = probes / _dot(probes, probes).sqrt(), torch.zeros_like(probes)
+    vector, previous = probes / real_dot(probes, probes).sqrt(), torch.zeros_like(probes)
     coupling = torch.zeros_like(vector[..., :1].real)
     diagonal, couplings = [], []
     for _ in range(min(_LANCZOS_STEPS, probes.shape[-1])):
         if basis is not None:
             basis.append(vector)
         image = gram(vector) - coupling * previous
-        diagonal.append(_dot(vector, image))
+        diagonal.append(real_dot(vector, image))
         image = image - diagonal[-1] * vector
         coupling = torch.linalg.vector_norm(image, dim=-1, keepdim=True)
         # Lanczos has found an invariant subspace if the next vector is mere rounding.

@@ -11,7 +11,7 @@ from ..support.checks import as_finite, fixed, require, require_count
 from ..support.cpu import times
 from ..support.floats import doubled, exact_product, has_doubles
 from ..support.parameters import pack, unpack
-from ..support.special import abs2
+from ..support.special import abs2, real_dot
 from .base import Prior, draw_options
 from .examples import as_examples
 from .low_rank_fit import fitted_components
@@ -142,7 +142,7 @@ class LowRankMixture(Prior):
         coordinates = exact_product(r, rows.flatten(0, 1).mH).unflatten(-1, rows.shape[:2])
         coordinates = coordinates - _along(rows, means)
         passed = shares * coordinates
-        explained = _inner(passed, coordinates)
+        explained = real_dot(passed, coordinates, keepdim=False)
         distances = (
             abs2(r).sum(-1, True) + abs2(means).sum(-1) - 2 * exact_product(r, means.mH).real
         )
@@ -181,9 +181,9 @@ class LowRankMixture(Prior):
         # Each estimate less own_part · r is `more · r + removed (mean + passed · rows)`. Of two
         # equal forms of `more`, the one that subtracts the smaller numbers is taken.
         more = torch.where(own_part < 0.5, kept - own_part, lost - removed)
-        with_means = _inner(passed, _along(rows, means))
+        with_means = real_dot(passed, _along(rows, means), keepdim=False)
         with_r = times(r, means.mH).real + explained + with_means
-        with_itself = abs2(means).sum(-1) + 2 * with_means + _inner(passed, passed)
+        with_itself = abs2(means).sum(-1) + 2 * with_means + real_dot(passed, passed, keepdim=False)
         energies = more * (more * abs2(r).sum(-1, True) + 2 * removed * with_r)
         energies = energies + removed**2 * with_itself
         spread = ((weights * energies).sum(-1, True) - abs2(others).sum(-1, True)).relu()
@@ -242,10 +242,6 @@ class LowRankMixture(Prior):
 
     def extra_repr(self) -> str:
         return "components={}, rank={}, size={}".format(*self.directions.shape)
-
-
-def _inner(left: Tensor, right: Tensor) -> Tensor:
-    return (left.conj() * right).real.sum(-1)
 
 
 def _along(rows: Tensor, means: Tensor) -> Tensor:

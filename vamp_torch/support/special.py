@@ -54,6 +54,11 @@ def abs2(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square() if x.is_complex() else x * x
 
 
+def real_dot(left: Tensor, right: Tensor, keepdim: bool = True) -> Tensor:
+    """Re ⟨left, right⟩ along the last axis."""
+    return (left.conj() * right).real.sum(-1, keepdim)
+
+
 def parts_of(values: Tensor) -> Tensor:
     """Each complex entry as its real and its imaginary part, side by side."""
     return torch.view_as_real(values.resolve_conj()).flatten(-2)
