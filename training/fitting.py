@@ -1,7 +1,6 @@
 """A training run, configured by LightningCLI."""
 
 import contextlib
-import itertools
 import os
 from argparse import ArgumentError
 from collections.abc import Sequence
@@ -26,7 +25,7 @@ from .detection import DetectorModule
 from .losses import errors_on as errors_on
 from .module import VAMPModule
 from .progress import hush_lightning, listed, progress_callback
-from .shipped import config_path
+from .shipped import config_path, flags_and_values
 
 _FOLDER_VARIABLE = "VAMP_RUN_FOLDER"
 _TASKS: dict[str, tuple[Any, Any]] = {
@@ -164,9 +163,7 @@ def is_automatic(arguments: Sequence[str]) -> bool:
 def _task(arguments: Sequence[str]) -> str:
     """The task that the arguments or their config files name, which decides the other keys."""
     task = "recovery"
-    for flag, value in itertools.pairwise(
-        word for each in arguments for word in each.split("=", 1)
-    ):
+    for flag, value in flags_and_values(arguments):
         if flag == "--task":
             task = value
         elif flag == "--config":

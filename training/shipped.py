@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 
@@ -32,9 +32,13 @@ def config_path(name: str, arguments: Sequence[str] = ()) -> str:
     return twin if twin and _need_a_plug_in(arguments) else shipped[key]
 
 
+def flags_and_values(arguments: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Each word with the next, so that `--key value` and `--key=value` read alike."""
+    return itertools.pairwise(word for each in arguments for word in each.split("=", 1))
+
+
 def _need_a_plug_in(arguments: Sequence[str]) -> bool:
-    words = [word for argument in arguments for word in argument.split("=", 1)]
-    for flag, value in itertools.pairwise(words):
+    for flag, value in flags_and_values(arguments):
         if flag in ("--resume", "--ckpt_path") and Path(value).is_file():
             text = " ".join(read_checkpoint(value)["state_dict"])
         elif flag in ("--config", "-c") and Path(value).is_file():
