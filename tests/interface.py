@@ -17,6 +17,7 @@ METHODS += ("moments", "adjoint", "to_dense", "lmmse", "denoise", "couple", "dra
 METHODS += ("__call__", "notes", "activity", "spectrum", "correction", "per_signal")
 METHODS += ("fit_temperature", "load_from_checkpoint", "fit", "predict", "predict_proba")
 METHODS += ("predict_log_proba", "decision_function", "unmeasured", "at_size", "least_precision")
+METHODS += ("from_signals", "set_units", "with_operator", "fit_error_bars", "about")
 
 
 def parameters(function):

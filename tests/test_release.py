@@ -8,11 +8,16 @@ import interface
 import numpy as np
 import outputs
 import pytest
+import short_runs
 import torch
 from helpers import quiet_trainer, relative
 
 import vamp_torch as vt
+from vamp_training import data
+from vamp_training.data.mimo import Link, LinkData
+from vamp_training.detection import DetectorModule
 from vamp_training.module import VAMPModule
+from vamp_training.progress import quiet_lightning
 
 pytestmark = pytest.mark.host
 STORED = Path(__file__).parent / "stored"
@@ -193,8 +198,66 @@ def test_a_pickled_module_and_its_checkpoint_train_on(third):
         assert not torch.equal(each.net.raw_corrections, before)
 
 
-def test_the_pickles_hold_every_released_module(pickled, second, third):
-    stores = pickled, second, third
+@pytest.fixture(scope="module")
+def fourth():
+    """Likewise for release 0.4."""
+    return torch.load(STORED / "release_0.4_pickled.pt", weights_only=False)
+
+
+def test_learned_priors_and_error_bars_of_the_fourth_release(fourth, tmp_path):
+    for name, (model, inputs, expected, saved) in fourth["models"].items():
+        (tmp_path / "net.pt").write_bytes(saved)
+        for opened in (model, vt.load(tmp_path / "net.pt")):
+            assert relative(opened(*inputs), expected) < 1e-4, name
+            assert relative(opened.infer(*inputs).variance, fourth["variances"][name]) < 1e-4, name
+
+
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
+@pytest.mark.parametrize("name", short_runs.RUNS)
+def test_runs_of_the_fourth_release_resume_with_the_losses_that_it_had(name, fourth):
+    (module, problem), logged = short_runs.RUNS[name](), short_runs.Logged()
+    trainer = quiet_trainer(max_epochs=short_runs.EPOCHS, callbacks=[logged])
+    trainer.fit(module, problem, ckpt_path=STORED / f"release_0.4_{name}.ckpt")
+    assert logged.rows == [pytest.approx(row, abs=0.01) for row in fourth["runs"][name]]
+
+
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
+@pytest.mark.parametrize("name", short_runs.RUNS)
+def test_pickled_modules_of_the_fourth_release_validate_and_train_on(name, fourth):
+    module, problem = copy.deepcopy(fourth["modules"][name]), short_runs.RUNS[name]()[1]
+    (before,) = quiet_trainer().validate(module, problem, verbose=False)
+    assert before == pytest.approx(fourth["runs"][name][0], abs=0.01)
+    (trainer := quiet_trainer(max_epochs=2)).fit(module, problem)
+    assert trainer.callback_metrics[module.monitor] != before[module.monitor]
+
+
+def sparse_problem(rows, nonzeros, **options):
+    sizes = {"steps_per_epoch": 2, "validation_size": 4}
+    sources = data.RandomMatrix(rows, 16), data.SparseSignals(nonzeros)
+    return data.MeasurementData(*sources, **sizes, **options)
+
+
+EARLIER_RUNS = {
+    "release_0.2_without_x": lambda: sparse_problem(96, 2, ground_truth=False),
+    "release_0.2_detection": lambda: LinkData(Link(8, 8), steps_per_epoch=2, validation_size=4),
+    "release_0.3_bfloat16": lambda: sparse_problem(48, 2),
+}
+
+
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
+@pytest.mark.parametrize("name", EARLIER_RUNS)
+def test_checkpoints_of_earlier_releases_resume(name):
+    path, trainer = STORED / f"{name}.ckpt", quiet_trainer(max_steps=4)
+    module = (DetectorModule if "detection" in name else VAMPModule).load_from_checkpoint(path)
+    before = torch.nn.utils.parameters_to_vector(module.net.parameters())
+    with quiet_lightning():  # It would ask for the callbacks of `vamp fit`.
+        trainer.fit(module, EARLIER_RUNS[name](), ckpt_path=path)
+    assert {int(each["step"]) for each in trainer.optimizers[0].state.values()} == {4}
+    assert not torch.equal(torch.nn.utils.parameters_to_vector(module.net.parameters()), before)
+
+
+def test_the_pickles_hold_every_released_module(pickled, second, third, fourth):
+    stores = pickled, second, third, fourth
     models = [model for stored in stores for model, *_ in stored["models"].values()]
     held = {
         kind.__name__
