@@ -1,7 +1,14 @@
+from pathlib import Path
+
 import lightning
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import vamp_torch as vt
+
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored"
 
 
 def array(tensor):
@@ -40,3 +47,24 @@ def quiet_trainer(**options):
     quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
     quiet |= {"enable_checkpointing": False, "accelerator": "cpu"}
     return lightning.Trainer(**quiet | options)
+
+
+class Watch(TorchDispatchMode):
+    """Records each operation, and the devices of its tensors."""
+
+    def __init__(self):
+        super().__init__()
+        self.operations, self.devices, self.dtypes = [], set(), set()
+
+    def __torch_dispatch__(self, operation, types, args=(), options=None):
+        result = operation(*args, **(options or {}))
+        self.operations.append(str(operation))
+        self.devices |= {
+            t.device.type for t in tree_leaves((args, result)) if isinstance(t, torch.Tensor)
+        }
+        self.dtypes |= {t.dtype for t in tree_leaves(result) if isinstance(t, torch.Tensor)}
+        return result
+
+    def reads(self):
+        waiting = ("_local_scalar_dense", "nonzero", "masked_select", "aten.equal", "is_nonzero")
+        return sum(any(name in operation for name in waiting) for operation in self.operations)

@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import disturb, mean_db, relative
+from helpers import STORED, disturb, mean_db, relative
 
 import vamp_torch as vt
 from vamp_cli.experiments import scale, speed
 from vamp_cli.main import main
 
 pytestmark = pytest.mark.host
-CONFIG = Path(__file__).parent / "stored" / "config.yaml"
+CONFIG = STORED / "config.yaml"
 RECOVER = "recover --matrix A.npy --measurements y.npy --out x.npy"
 
 

@@ -2,9 +2,9 @@
 
 import pytest
 import torch
+from denoiser_cases import CASES, over
 from helpers import disturb
-from test_denoisers import CASES, over
-from test_operators import OPERATORS
+from operator_cases import OPERATORS
 
 import vamp_torch as vt
 

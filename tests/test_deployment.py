@@ -6,50 +6,16 @@ import sys
 
 import pytest
 import torch
-from helpers import disturb, mean_db, one_bit, relative
+from helpers import Watch, disturb, mean_db, one_bit, relative
+from model_cases import MODELS
 from torch._dynamo.testing import CompileCounter
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import vamp_torch as vt
 from vamp_cli.commands import export
 from vamp_cli.experiments import paper
 from vamp_cli.main import main
 from vamp_torch.operators import transforms
-
-MODELS = {
-    "one bit": lambda: (
-        torch.randn(16, 8),
-        vt.BernoulliGaussian(0.2),
-        vt.Probit(0.1, 0.01, thresholds=torch.randn(16)),
-    ),
-    "few bits": lambda: (vt.RandomDCT(16, 8), vt.Laplace(1.0), vt.Quantized([-1.0, 0.0, 1.0], 0.1)),
-    "wavelets": lambda: (
-        vt.RandomHadamard(16, 32) @ vt.HaarBasis(32),
-        vt.L1(1.0),
-        vt.Logistic(mode="map"),
-    ),
-    "counts": lambda: (torch.randn(16, 8), vt.BernoulliExponential(0.2), vt.Poisson(2.0, 0.1)),
-    "learned": lambda: (
-        torch.randn(16, 16),
-        vt.Convolutional(vt.BernoulliGaussian(0.2), 3),
-        vt.OutlierNoise(0.1, 2, 0.1),
-    ),
-    "neural": lambda: (
-        torch.randn(16, 16),
-        vt.PlugIn(vt.CNNDenoiser(1, 4, 2), (1, 4, 4)),
-        vt.AWGN(0.1),
-    ),
-    "any noise": lambda: (
-        torch.randn(16, 8),
-        vt.Shrinkage(vt.Gaussian()),
-        vt.UnknownNoise(vt.Probit(0), 0.01, 1),
-    ),
-    "labels": lambda: (torch.randn(16, 8), vt.Gaussian(), vt.Calibrated(vt.Logistic(), 16)),
-    "spikes": lambda: (torch.randn(16, 8), vt.Gaussian(), vt.Poisson(link="exp")),
-    "complex": lambda: (torch.randn(16, 8) * 1j, vt.Discrete([1j, -1j]), vt.AWGN(0.1)),
-}
 
 
 @pytest.fixture(params=MODELS)
@@ -60,27 +26,6 @@ def net(request):
 @pytest.fixture(autouse=True)
 def fresh_compiler():
     torch.compiler.reset()
-
-
-class Watch(TorchDispatchMode):
-    """Records each operation, and the devices of its tensors."""
-
-    def __init__(self):
-        super().__init__()
-        self.operations, self.devices, self.dtypes = [], set(), set()
-
-    def __torch_dispatch__(self, operation, types, args=(), options=None):
-        result = operation(*args, **(options or {}))
-        self.operations.append(str(operation))
-        self.devices |= {
-            t.device.type for t in tree_leaves((args, result)) if isinstance(t, torch.Tensor)
-        }
-        self.dtypes |= {t.dtype for t in tree_leaves(result) if isinstance(t, torch.Tensor)}
-        return result
-
-    def reads(self):
-        waiting = ("_local_scalar_dense", "nonzero", "masked_select", "aten.equal", "is_nonzero")
-        return sum(any(name in operation for name in waiting) for operation in self.operations)
 
 
 def test_forward_and_backward_on_the_meta_device(net):

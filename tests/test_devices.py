@@ -11,8 +11,8 @@ import sys
 import numpy as np
 import pytest
 import torch
-from test_denoisers import CASES
-from test_deployment import MODELS
+from denoiser_cases import CASES
+from model_cases import MODELS
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 

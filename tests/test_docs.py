@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from helpers import ROOT
 
 import vamp_torch as vt
 from vamp_cli.main import build_parser, main
 from vamp_training.fitting import Experiment
 
 pytestmark = pytest.mark.host
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

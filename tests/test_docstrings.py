@@ -3,10 +3,10 @@
 import doctest
 import inspect
 import re
-from pathlib import Path
 
 import pytest
 import torch
+from helpers import ROOT
 from interface import public_objects
 
 import vamp_torch as vt
@@ -50,7 +50,7 @@ def test_every_argument_is_explained(name):
 
 
 def test_the_reference_lists_every_name():
-    pages = (Path(__file__).parents[1] / "docs" / "reference").glob("*.md")
+    pages = (ROOT / "docs" / "reference").glob("*.md")
     text = "".join(page.read_text(encoding="utf-8") for page in pages)
     text = text.replace("automatic.fit.fit", "fit")  # mkdocstrings cannot follow a lazy import.
     assert set(re.findall(r"^::: (\S+)", text, re.MULTILINE)) == set(PUBLIC)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import mean_db, quiet_trainer
-from test_training import in_subprocess
+from training_helpers import in_subprocess
 
 import vamp_torch as vt
 import vamp_training

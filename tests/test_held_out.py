@@ -8,7 +8,7 @@ import pytest
 import torch
 from helpers import disturb, mean_db, one_bit, relative
 from scipy import stats
-from test_training import QUIET, small_data
+from training_helpers import QUIET, small_data
 
 import vamp_torch as vt
 from vamp_cli.main import main

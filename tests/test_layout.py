@@ -2,11 +2,9 @@
 
 import ast
 import graphlib
-from pathlib import Path
 
 import grimp
-
-ROOT = Path(__file__).parents[1]
+from helpers import ROOT
 
 
 def test_no_import_cycle():
@@ -27,3 +25,15 @@ def test_no_private_name_is_imported():
     ]
     assert "Messages" in imported
     assert [name for name in imported if name.startswith("_")] == []
+
+
+def test_no_test_file_imports_another():
+    imported = [
+        getattr(node, "module", None) or alias.name
+        for path in (ROOT / "tests").rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Import | ast.ImportFrom)
+        for alias in node.names
+    ]
+    assert "helpers" in imported
+    assert [name for name in imported if name.rpartition(".")[2].startswith("test_")] == []

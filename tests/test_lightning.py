@@ -6,10 +6,10 @@ import hooks
 import lightning
 import pytest
 import torch
-from helpers import relative
+from helpers import STORED, relative
 from lightning.pytorch.callbacks import EMAWeightAveraging, ModelCheckpoint
-from test_training import QUIET, STORED, Seen, fit_arguments, in_subprocess, small_data, weights
 from torch.utils.data import DataLoader
+from training_helpers import QUIET, Seen, fit_arguments, in_subprocess, small_data, weights
 
 import vamp_torch as vt
 from vamp_cli.main import main

@@ -4,9 +4,8 @@ import itertools
 
 import pytest
 import torch
-from helpers import disturb, relative
+from helpers import Watch, disturb, relative
 from scipy import stats
-from test_deployment import Watch
 
 import vamp_torch as vt
 from vamp_cli.main import main

@@ -8,8 +8,8 @@ import pytest
 import torch
 from helpers import mean_db, quiet_trainer, relative
 from lightning.pytorch.tuner import Tuner
-from test_training import small_data
 from torch.utils.data import DataLoader, TensorDataset
+from training_helpers import small_data
 
 import vamp_torch as vt
 from vamp_training import data

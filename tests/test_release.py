@@ -2,7 +2,6 @@
 
 import copy
 import json
-from pathlib import Path
 
 import interface
 import numpy as np
@@ -10,7 +9,7 @@ import outputs
 import pytest
 import short_runs
 import torch
-from helpers import quiet_trainer, relative
+from helpers import STORED, quiet_trainer, relative
 
 import vamp_torch as vt
 from vamp_training import data
@@ -20,7 +19,6 @@ from vamp_training.module import VAMPModule
 from vamp_training.progress import quiet_lightning
 
 pytestmark = pytest.mark.host
-STORED = Path(__file__).parent / "stored"
 RECORDS = [
     json.loads(line)
     for path in sorted(STORED.glob("*_interface.jsonl"))

@@ -2,8 +2,8 @@ import os
 
 import pytest
 import torch
+from denoiser_cases import CASES
 from helpers import disturb, one_bit
-from test_denoisers import CASES
 
 import vamp_torch as vt
 

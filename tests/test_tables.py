@@ -14,9 +14,9 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
+from file_cases import MATRIX_TEXTS, save_v73
 from helpers import relative
 from sklearn.datasets import dump_svmlight_file
-from test_formats import MATRIX_TEXTS, save_v73
 
 import vamp_torch as vt
 from vamp_cli.main import main

@@ -1,10 +1,7 @@
 """The data module, `vamp fit`, resuming, and several processes."""
 
 import csv
-import os
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import lightning
@@ -12,8 +9,9 @@ import numpy as np
 import pytest
 import torch
 import yaml
-from helpers import mean_db, relative
+from helpers import ROOT, STORED, mean_db, relative
 from PIL import Image
+from training_helpers import QUIET, Seen, fit_arguments, in_subprocess, small_data, weights
 
 import vamp_torch as vt
 from vamp_cli.main import main
@@ -24,54 +22,9 @@ from vamp_training.module import VAMPModule
 from vamp_training.shipped import config_path
 
 pytestmark = pytest.mark.host
-CONFIGS = sorted((Path(__file__).parents[1] / "configs").glob("*.yaml"))
+CONFIGS = sorted((ROOT / "configs").glob("*.yaml"))
 CONFIGS = [path for path in CONFIGS if "task: " not in path.read_text()]
 CONFIGS = [path for path in CONFIGS if not path.stem.endswith("one_bit_plug_in")]  # Run elsewhere.
-STORED = Path(__file__).parent / "stored"
-QUIET = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "accelerator": "cpu",
-}
-
-
-def small_data(**options):
-    options = {"batch_size": 4, "steps_per_epoch": 3, "validation_size": 8, **options}
-    options.setdefault("signals", sources.SparseSignals(2))
-    return sources.MeasurementData(sources.RandomMatrix(64, 16), **options)
-
-
-def fit_arguments(folder, *overrides):
-    return ["--config", str(STORED / "config.yaml"), "--out", str(folder), *overrides]
-
-
-def weights(path):
-    return vt.load(path).state_dict()
-
-
-def in_subprocess(arguments, **options):
-    environment = {
-        **os.environ,
-        "PYTHONPATH": str(Path(__file__).parent),
-        "MASTER_ADDR": "127.0.0.1",
-    }
-    command = [sys.executable, "-m", "vamp_training", "fit", *arguments]
-    return subprocess.run(
-        command, env=environment, capture_output=True, text=True, timeout=300, **options
-    )
-
-
-class Seen(lightning.Callback):
-    def __init__(self):
-        self.train, self.validation = [], []
-
-    def on_train_batch_start(self, trainer, module, batch, index):
-        self.train.append(batch["x"].sum().item())
-
-    def on_validation_batch_start(self, trainer, module, batch, index):
-        self.validation.append(batch["x"].sum().item())
 
 
 def test_training_data_is_fresh_and_validation_data_is_fixed():

@@ -1,0 +1,56 @@
+"""Small problems, and ways to run and to watch their training."""
+
+import os
+import subprocess
+import sys
+
+import lightning
+from helpers import ROOT, STORED
+
+import vamp_torch as vt
+from vamp_training import data as sources
+
+QUIET = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+    "accelerator": "cpu",
+}
+
+
+def small_data(**options):
+    options = {"batch_size": 4, "steps_per_epoch": 3, "validation_size": 8, **options}
+    options.setdefault("signals", sources.SparseSignals(2))
+    return sources.MeasurementData(sources.RandomMatrix(64, 16), **options)
+
+
+def fit_arguments(folder, *overrides):
+    return ["--config", str(STORED / "config.yaml"), "--out", str(folder), *overrides]
+
+
+def weights(path):
+    return vt.load(path).state_dict()
+
+
+def in_subprocess(arguments, **options):
+    environment = {
+        **os.environ,
+        "PYTHONPATH": str(ROOT / "tests"),
+        "MASTER_ADDR": "127.0.0.1",
+    }
+    command = [sys.executable, "-m", "vamp_training", "fit", *arguments]
+    return subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=300, **options
+    )
+
+
+class Seen(lightning.Callback):
+    def __init__(self):
+        self.train, self.validation = [], []
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.train.append(batch["x"].sum().item())
+
+    def on_validation_batch_start(self, trainer, module, batch, index):
+        self.validation.append(batch["x"].sum().item())
