@@ -13,8 +13,9 @@ from torch import Tensor
 import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
 from vamp_torch.support.checks import require_count
+from vamp_torch.support.variance_loss import variance_loss
 
-from . import pretraining, verdict
+from . import verdict
 from .base import NetworkModule
 from .checkpoints import KeepBest, require_same_matrix
 from .data import MeasurementData
@@ -23,7 +24,7 @@ from .data.draws import seed_for
 from .losses import ERRORS, RELATIVE, Average, ErrorName, errors_on, loss_in_db, score, score_name
 
 Item = dict[str, Any]
-_EXAMPLES = 2000  # Signals that a `NeuralPrior` takes its units from.
+_EXAMPLES = 2000  # Signals that a prior takes its units from.
 _LAST_BATCHES = 8  # Of training. The network is checked on them when the run ends.
 OF_NETWORK = (
     "iterations",
@@ -74,8 +75,8 @@ class VAMPModule(NetworkModule):
         weight_lr: The rate for the weights of neural denoisers; `lr`, unless given.
         all_layers: Add the mean loss of the layers before the last.
         grow_every: Start with two layers, and add one after each so many steps; 0 is off.
-        pretrain_steps: Spend the first steps on a tied `PlugIn` or `NeuralPrior` alone, with
-            Gaussian noise. Such a step costs a tenth of one through the network.
+        pretrain_steps: Spend the first steps on a tied prior alone, by its `denoising_loss`. Such a
+            step costs a tenth of one through the network.
         precisions: "shared" or "entry", as for `GLMVAMP`.
         update: "paper" or "admm", likewise.
         calibrate: Wrap the channel in `Calibrated`, whose offsets and gains train at `weight_lr`.
@@ -155,8 +156,11 @@ class VAMPModule(NetworkModule):
         if net is not None:
             self._take(net)
             prior, tied = net.prior, net.tied
-        if pretrain_steps and not (tied and isinstance(prior, pretraining.NEURAL)):
-            raise ValueError("pretrain_steps needs a PlugIn or a NeuralPrior, and tied: true.")
+        if pretrain_steps and not (tied and prior is not None and prior.provides("denoising_loss")):
+            raise ValueError(
+                "pretrain_steps needs tied: true, and a prior that defines denoising_loss(), as "
+                "PlugIn and NeuralPrior do."
+            )
 
     def _take(self, net: vt.GLMVAMP) -> None:
         if not isinstance(net, vt.GLMVAMP):
@@ -183,9 +187,10 @@ class VAMPModule(NetworkModule):
         if prior is None or channel is None:
             usual_prior, usual_channel = data.starting_model(channel)
             prior, channel = prior or usual_prior, channel or usual_channel
-        if isinstance(prior, vt.NeuralPrior) and not prior.has_units and data.ground_truth:
+        if prior.needs_units and data.ground_truth:
             prior.check_size(data.operator.shape[-1])
-            prior = copy.deepcopy(prior).set_units(data.batch("train", 0, _EXAMPLES).x)
+            prior = copy.deepcopy(prior)
+            prior.set_units(data.batch("train", 0, _EXAMPLES).x)
         # A copy, so that moving the network leaves the data's operator on the CPU.
         operator = with_products(copy.deepcopy(data.operator), self.products)
         return vt.GLMVAMP(operator, prior, self.wrapped(channel, data), **self.options)
@@ -241,8 +246,8 @@ class VAMPModule(NetworkModule):
     def on_train_start(self) -> None:
         self.check_start()
         self._last_items = ()
-        priors = [each for each in self.net.modules() if isinstance(each, vt.NeuralPrior)]
-        if priors := [prior for prior in priors if not prior.has_units]:
+        parts: list[Any] = list(self.net.modules())
+        if priors := [each for each in parts if getattr(each, "needs_units", False)]:
             x = self.trainer.strategy.broadcast(self._examples())
             for prior in priors if x is not None else ():
                 prior.set_units(x)
@@ -338,10 +343,8 @@ class VAMPModule(NetworkModule):
             ).mean()
         x = item["x"]
         if depth == 0:
-            x = x.to(self.net.operator.dtype)
-            estimate, x, of_variance = pretraining.denoised(self.net.prior, x)
-            return self._loss(estimate, x) + of_variance
-        has_own_variance = isinstance(self.net.prior, vt.NeuralPrior)
+            return self.net.prior.denoising_loss(x.to(self.net.operator.dtype), self._loss)
+        has_own_variance = self.net.prior.learns_variance
         if depth == self.net.iterations and not (self.all_layers or has_own_variance):
             return self._loss(self._estimate(item), x)
         options = self._keywords(item)
@@ -349,7 +352,7 @@ class VAMPModule(NetworkModule):
         earlier = [self._loss(iterate.mean, x) for iterate in (result.trace or ())[2:-1]]
         loss = self._loss(result.mean, x) + (torch.stack(earlier).mean() if earlier else 0)
         if has_own_variance:  # It would otherwise serve the iteration alone, and be no error bar.
-            loss = loss + pretraining.variance_loss(result.mean, result.variance, x)
+            loss = loss + variance_loss(result.mean, result.variance, x)
         return loss
 
     def _nats(self, net: vt.GLMVAMP, item: Item, iterations: int | None = None) -> Tensor:

@@ -97,7 +97,7 @@ def fit(
         )
     net, mean = best.net.eval(), None if search.x is None else search.x.mean(0)
     with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
-        if data.ground_truth and isinstance(net.prior, vt.LowRankMixture | vt.NeuralPrior):
+        if data.ground_truth and (net.prior.learns_variance or net.prior.provides("fitted_to")):
             items = data.fixed_items("validation")
             net.fit_error_bars(*(torch.cat([item[key] for item in items]) for key in "yx"))
         if runs.is_first_process:
@@ -108,7 +108,7 @@ def fit(
     _check(runs, net, best.error, mean)
     net = search.refitted(best)
     if runs.is_first_process and net is not best.net:
-        print("Its mixture was then fitted to the held-out signals too.")
+        print("Its prior was then fitted to the held-out signals too.")
     if folder is not None:
         vt.save(net, folder / "best.pt")
         print(f"Wrote best.pt and examples.png in {folder}.", flush=True)

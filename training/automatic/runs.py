@@ -25,7 +25,6 @@ _ENTRIES_ALONE, _ENTRIES_THROUGH_LAYERS = 25_100, 12_550
 _BATCH_RANGE = 3, 32
 _STEPS_ALONE, _STEPS_THROUGH_LAYERS = 3400, 120
 _VALIDATIONS = 4  # In each run.
-_RATE_ALONE = 6e-3  # For a network of 16 channels. A wider one needs a lower rate, in proportion.
 _RATE, _WEIGHT_RATE = 0.02, 3e-4
 
 
@@ -73,7 +72,7 @@ class Runs:
 
     def pretrain(self, net: vt.GLMVAMP) -> vt.GLMVAMP:
         """The prior alone, as a denoiser. Errors average in logs, so all noise levels count."""
-        rate = _RATE_ALONE * min(1, 16 / net.prior.hidden)  # type: ignore[operator]
+        rate = net.prior.pretraining_rate
         options: dict[str, Any] = {"weight_lr": rate} | self.of_module | {"average": "log"}
         steps = self._steps(_STEPS_ALONE)
         module = VAMPModule(net=net, pretrain_steps=self._length(steps), **options)
@@ -83,7 +82,7 @@ class Runs:
         rates: dict[str, Any] = {"lr": _RATE, "weight_lr": _WEIGHT_RATE}
         module = VAMPModule(net=net, **rates | self.of_module)
         # Twice the layers of a neural prior get half the steps, which keeps the time in hand.
-        share = min(1, 10 / net.iterations) if isinstance(net.prior, vt.NeuralPrior) else 1
+        share = min(1, 10 / net.iterations) if net.prior.learns_variance else 1
         steps = self._steps(_STEPS_THROUGH_LAYERS * share)
         return self._run(module, steps, _ENTRIES_THROUGH_LAYERS, "through the layers")
 

@@ -11,7 +11,6 @@ import torch
 import vamp_torch as vt
 
 from ..data.arrays import SignalArrays
-from ..data.draws import generator_for
 from . import starts
 from .runs import Runs
 
@@ -33,8 +32,7 @@ _NETWORK: dict[str, Any] = {
 # answers carry over better to signals that differ a little from the examples.
 _CLEAR_GAIN = 0.1
 _WITHIN_REACH = 2.0  # In dB. Training through the layers seldom makes up more than this.
-_HIDDEN = 16  # Channels of the neural prior. More effort affords more, as its fourth root.
-_WIDER = 0.6, 1.3  # Of the range of noise levels that a rival's denoiser has met.
+_WIDER = 0.6, 1.3  # Of the range of noise levels that another network's denoiser has met.
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Candidate:
     error: float
     typical: float  # The mean of each signal's error in dB.
     is_trained: bool = False
-    is_closed_form: bool = False  # Its prior is a mixture that no gradient step has moved.
+    is_closed_form: bool = False  # Its prior was fitted so, and no gradient step has moved it.
 
 
 def least(candidates: Any) -> Candidate:
@@ -65,18 +63,32 @@ class Search:
 
     def candidates(self, prior: vt.Prior | None, shape: tuple[int, ...] | None) -> list[Candidate]:
         """The best network for each kind of prior."""
-        if prior is not None and not isinstance(prior, vt.NeuralPrior):
-            found = [self._best_way(prior)]
-        elif self.x is None:
+        if self.x is None or (prior is not None and prior.is_pretrained):
             found = [self._best_way(prior or self.data.starting_model(self.channel)[0])]
+        elif prior is None:
+            found = self._of_each_kind(shape)
+        elif prior.provides("fitted_to"):
+            found = [self._in_closed_form([prior.fitted_to(self.x)])]
         else:
-            found = [self._best_way(starts.sparse_prior(self.x)), self._best_mixture()]
-            if prior is not None:
-                found = [self._pretrained(prior, least(found))]
-            elif shape is not None:
-                found.append(self._pretrained(self._neural_prior(shape), least(found)))
+            found = [self._pretrained(prior, least(self._of_each_kind(None)))]
         reach = min(each.typical for each in found) + _WITHIN_REACH
         return [self._trained(each) if each.typical <= reach else each for each in found]
+
+    def _of_each_kind(self, shape: tuple[int, ...] | None) -> list[Candidate]:
+        assert self.x is not None
+        examples = starts.Examples(self.x, shape, self.runs.effort, self.data.seed)
+        found: list[Candidate] = []
+        for priors in filter(None, (kind(examples) for kind in starts.KINDS)):
+            if priors[0].provides("fitted_to"):
+                found.append(self._in_closed_form(priors))
+            else:
+                found.append(least(self._ready(prior, found) for prior in priors))
+        return found
+
+    def _ready(self, prior: vt.Prior, earlier: list[Candidate]) -> Candidate:
+        if prior.is_pretrained:
+            return self._best_way(prior)
+        return self._pretrained(prior, least(earlier))
 
     def _network(self, prior: vt.Prior, settings: dict[str, Any]) -> vt.GLMVAMP:
         if self.channel.loses_phase:
@@ -92,19 +104,17 @@ class Search:
         if prior.provides("at_size") and self.x is not None:
             prior = prior.at_size(self.x.abs().square().mean().reshape(1))
         tried = [self._scored(prior, settings) for settings in _SETTINGS]
-        # A neural prior's rare failures say little, since training through the layers mends them.
-        key = attrgetter("typical" if isinstance(prior, vt.NeuralPrior) else "error")
+        # A learned variance's rare failures say little: training through the layers mends them.
+        key = attrgetter("typical" if prior.learns_variance else "error")
         depth, best = tried[0].net.iterations, min(tried, key=key)
         shallow = min((each for each in tried if each.net.iterations == depth), key=key)
         return best if key(best) < key(shallow) - self.margin else shallow
 
-    def _best_mixture(self) -> Candidate:
-        """Its own parameters do not train: they gained nothing on the signals that were tried."""
-        assert self.x is not None
-        first, *others = starts.mixtures(self.x)
-        settings = self._best_way(first).settings
+    def _in_closed_form(self, priors: list[vt.Prior]) -> Candidate:
+        """The best of these. Their parameters do not train, since a mixture gained nothing so."""
+        settings = self._best_way(priors[0]).settings
         frozen = settings | {"learn": ("channel", "corrections")}
-        best = least(self._scored(prior, frozen) for prior in (first, *others))
+        best = least(self._scored(prior, frozen) for prior in priors)
         is_closed_form = best.net.tied and "learn" not in self.given
         return replace(best, settings=settings, is_closed_form=is_closed_form)
 
@@ -112,30 +122,19 @@ class Search:
         """The same network, with a closed-form prior fitted to the held-out signals too."""
         if not best.is_closed_form:
             return best.net
-        net, (components, rank, _) = (
-            copy.deepcopy(best.net),
-            cast(Any, best.net.prior).directions.shape,
-        )
-        x = starts.thinned(cast(Any, self.data.signals).of(None)[0])
-        prior = vt.LowRankMixture.from_signals(x, components, rank)
+        net, x = copy.deepcopy(best.net), starts.thinned(cast(Any, self.data.signals).of(None)[0])
+        prior = best.net.prior.fitted_to(x)
         net.layers[0].prior = prior.to(net.operator.anchor).requires_grad_(False)
         return net if self.runs.errors_of(net)[0] <= best.error else best.net
 
-    def _neural_prior(self, shape: tuple[int, ...]) -> vt.NeuralPrior:
-        return vt.NeuralPrior(
-            shape,
-            hidden=8 * max(1, round(_HIDDEN * self.runs.effort**0.25 / 8)),
-            complex_signals=self.data.operator.is_complex,
-            generator=generator_for(self.data.seed, "weights"),
-        )
-
-    def _pretrained(self, prior: vt.NeuralPrior, rival: Candidate) -> Candidate:
-        """The prior trained as a denoiser, at the noise levels that the network will give it."""
-        if prior.has_units and prior.body.tail.weight.any():  # The user has trained it.
-            return self._best_way(prior)
-        prior = copy.deepcopy(prior).set_units(self.x)
-        prior.noise_range = prior.noise_range or self._noise_levels(rival.net)
-        return self._best_way(self.runs.pretrain(self._network(prior, rival.settings)).prior)
+    def _pretrained(self, prior: vt.Prior, guide: Candidate) -> Candidate:
+        """The prior trained as a denoiser, at the noise levels that the guide's layers meet."""
+        prior = copy.deepcopy(prior)
+        if prior.provides("set_units"):
+            prior.set_units(self.x)
+        if prior.provides("expect_noise"):
+            prior.expect_noise(*self._noise_levels(guide.net))
+        return self._best_way(self.runs.pretrain(self._network(prior, guide.settings)).prior)
 
     @torch.no_grad()
     def _noise_levels(self, net: vt.GLMVAMP) -> tuple[float, float]:

@@ -1,6 +1,7 @@
-"""The priors and the channel that need no gradient step, fitted to the examples."""
+"""The kinds of prior that `fit` tries, and its channel, as they start from the examples."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,12 +9,24 @@ from torch import Tensor
 import vamp_torch as vt
 from vamp_torch.support.special import abs2
 
+from ..data.draws import generator_for
+
 # (components, rank). Few wide components suit nearly Gaussian signals, and many narrow ones suit
 # signals with recurring shapes. None costs much more than another.
 _MIXTURES = (16, 16), (16, 4), (1, 16), (1, 256), (4, 96), (16, 64), (64, 32)
 _MOST_ENTRIES, _LEAST_SIGNALS = 2**22, 4000  # Of the examples that a closed form reads.
 _EM_ROUNDS = 20
 _NOISE_SHARES = torch.logspace(-6, 1, 29).tolist()  # Of the energy of z.
+_HIDDEN = 16  # Channels of the neural prior. More effort affords more, as its fourth root.
+
+
+class Examples(NamedTuple):
+    """What a kind of prior is built from. x has the operator's dtype."""
+
+    x: Tensor
+    shape: tuple[int, ...] | None
+    effort: float
+    seed: int
 
 
 def thinned(x: Tensor) -> Tensor:
@@ -22,9 +35,9 @@ def thinned(x: Tensor) -> Tensor:
     return x[torch.arange(count) * len(x) // count]
 
 
-def sparse_prior(x: Tensor) -> vt.Prior:
+def sparse(examples: Examples) -> list[vt.Prior]:
     """The spike and slab that fits the entries, by EM. Those below -40 dB count as zeros."""
-    entries = x.flatten()[:: 2 * (x.numel() // 2**18) + 1]
+    entries = examples.x.flatten()[:: 2 * (examples.x.numel() // 2**18) + 1]
     energy = abs2(entries).mean()
     precision, prior = 1e4 / energy.reshape(1), vt.BernoulliGaussian(0.1, var=10 * energy)
     with torch.no_grad():
@@ -33,17 +46,33 @@ def sparse_prior(x: Tensor) -> vt.Prior:
             mean = (active * entries.real).sum() / active.sum()
             prior.rate, prior.mean = active.mean().clamp(1e-4, 0.999), mean
             prior.var = (active * abs2(entries - mean)).sum() / active.sum() + 1 / precision[0]
-    return prior
+    return [prior]
 
 
-def mixtures(x: Tensor) -> Iterator[vt.LowRankMixture]:
+def mixtures(examples: Examples) -> list[vt.Prior]:
     """One of each size that these signals allow."""
-    seen = set()
+    by_size: dict[torch.Size, vt.Prior] = {}
     for components, rank in _MIXTURES:
-        prior = vt.LowRankMixture.from_signals(x, components, rank)
-        if prior.directions.shape not in seen:
-            seen.add(prior.directions.shape)
-            yield prior
+        prior = vt.LowRankMixture.from_signals(examples.x, components, rank)
+        by_size.setdefault(prior.directions.shape, prior)
+    return list(by_size.values())
+
+
+def neural(examples: Examples) -> list[vt.Prior]:
+    if examples.shape is None:
+        return []
+    prior = vt.NeuralPrior(
+        examples.shape,
+        hidden=8 * max(1, round(_HIDDEN * examples.effort**0.25 / 8)),
+        complex_signals=examples.x.is_complex(),
+        generator=generator_for(examples.seed, "weights"),
+    )
+    return [prior]
+
+
+# Each gives the priors to choose among, if any suit. Those that pretrain come after one that does
+# not, since they learn their noise levels from the best network so far.
+KINDS: tuple[Callable[[Examples], list[vt.Prior]], ...] = sparse, mixtures, neural
 
 
 @torch.no_grad()

@@ -1,8 +1,8 @@
 """The base class of priors."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +10,12 @@ from torch import Tensor
 from ..denoiser import Denoiser
 from ..support.declaring import MissingMethod, derived, optional, shortcut_for
 from ..support.readback import fails
+
+ErrorInDecibels = Callable[[Tensor, Tensor], Tensor]  # Of a batch of estimates, given the truth.
+
+
+def _has_nothing_to_fit(prior: "Prior") -> bool:
+    return not (prior.provides("denoising_loss") or prior.provides("fitted_to"))
 
 
 def _usual_regime(prior: "Prior") -> str:
@@ -24,7 +30,8 @@ class Prior(Denoiser):
     """A denoiser of x, given r = x + N(0, 1 / precision): the paper's g_x1.
 
     A subclass defines `forward`. `sample` adds simulation and state evolution, `log_partition` adds
-    self-tuning, and `moments` gives a MAP prior the prior start.
+    self-tuning, and `moments` gives a MAP prior the prior start. With `denoising_loss` or
+    `fitted_to`, `vamp_training.fit` first fits it alone to the example signals.
 
     Attributes:
         is_map: `forward` gives the posterior's mode, not its mean. Such a part is not self-tuned,
@@ -41,6 +48,11 @@ class Prior(Denoiser):
             from a probe is. `solve` then uses `update="admm"` on every matrix.
         regime: "analytic", "convex", "neural" or "unit-free": it sets the form of `update="admm"`,
             and how `solve` steps and when it stops. By default it follows from the facts above.
+        needs_units: Training must call `set_units` before its first step.
+        is_pretrained: `fit` takes it as it is, and does not first fit it alone.
+        learns_variance: The variance is an output of its own, so training through the layers adds
+            a loss that keeps it an error bar.
+        pretraining_rate: Adam's peak rate while `fit` lowers its `denoising_loss`.
 
     Examples:
         >>> class Signs(vt.Prior):
@@ -53,6 +65,10 @@ class Prior(Denoiser):
     group_size: int = 1
     needs_cautious_steps: bool = derived(lambda prior: prior.divergence_range is not None)
     regime: str = derived(_usual_regime)
+    needs_units: bool = False
+    is_pretrained: bool = derived(_has_nothing_to_fit)
+    learns_variance: bool = False
+    pretraining_rate: float = 6e-3
     # Release 0.2 asked for these two facts, so a user's prior may still declare them.
     divergence_range: tuple[float, float] | None = None
     is_sparsifying: bool = derived(lambda prior: prior.is_map)
@@ -117,6 +133,29 @@ class Prior(Denoiser):
     def about(self, level: Tensor, var: Tensor) -> "Prior":
         """Likewise, about a flat level. That variance then bounds ADMM's step size too."""
         raise self.missing("about", "a start at the flat level of the data")
+
+    @optional
+    def set_units(self, x: Any) -> Self:
+        """Take the level and the spread of example signals, (count, N), and clear `needs_units`."""
+        raise self.missing("set_units", "a prior that declares needs_units")
+
+    @optional
+    def expect_noise(self, least: float, most: float) -> None:
+        """Before pretraining: the deviations of the noise that the layers will give this prior."""
+        raise self.missing("expect_noise", "pretraining at the noise levels that matter")
+
+    @optional
+    def denoising_loss(self, x: Tensor, error: ErrorInDecibels) -> Tensor:
+        """The loss of denoising the clean signals x, (batch, N), under noise that it draws itself.
+
+        `error(estimate, truth)` gives the run's own error for a batch, in dB.
+        """
+        raise self.missing("denoising_loss", "pretraining")
+
+    @optional
+    def fitted_to(self, x: Tensor) -> "Prior":
+        """A prior of the same kind and size, fitted to the signals x in closed form."""
+        raise self.missing("fitted_to", "a fit with no gradient step")
 
     def has_moments(self, like: Tensor) -> bool:
         """Whether `moments` gives a variance. A threshold's default one is 0."""

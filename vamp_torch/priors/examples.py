@@ -1,4 +1,4 @@
-"""Example signals, from which a prior takes its units."""
+"""Example signals, from which a prior takes its units and learns to denoise."""
 
 from typing import Any
 
@@ -31,3 +31,9 @@ def entry_moments(x: Tensor) -> tuple[Tensor, Tensor]:
     mean = x.mean(0)
     var, share = abs2(x - mean).mean(0), 2 / (len(x) + 2) + _LEAST_SHARE
     return mean, var + share * (var.mean() - var)
+
+
+def with_noise(x: Tensor, least: Tensor | float, most: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The signals under Gaussian noise, and its deviation, which is log-uniform for each signal."""
+    sigma = most * (least / most) ** torch.rand_like(x[..., :1].real)
+    return x + sigma * torch.randn_like(x), sigma

@@ -56,6 +56,7 @@ class LowRankMixture(Prior):
     """
 
     takes_entry_precisions = False
+    is_pretrained = True
     packed_centre: Tensor
     packed_directions: Tensor
     unit: Tensor
@@ -101,6 +102,9 @@ class LowRankMixture(Prior):
         prior = cls(*fitted_components(as_examples(x), *sizes, generator))
         device = x.device if isinstance(x, Tensor) else prior.unit.device
         return prior.to(device, torch.float64 if has_doubles(device) else torch.float32)
+
+    def fitted_to(self, x: Tensor) -> Self:
+        return self.from_signals(x, *self.directions.shape[:2])
 
     @property
     def weights(self) -> Tensor:

@@ -9,17 +9,21 @@ from torch import Tensor, nn
 
 from ..messages import Estimate, summarise
 from ..support.checks import as_noise_range, as_shape, require_count, require_real
+from ..support.declaring import derived
 from ..support.floats import own_precision
 from ..support.parameters import pack, unpack
 from ..support.special import abs2
-from .base import Prior
-from .examples import as_examples, entry_moments
+from ..support.variance_loss import variance_loss
+from .base import ErrorInDecibels, Prior
+from .examples import as_examples, entry_moments, with_noise
 from .unet import UNet
 from .weights import reset_weights
 
 _USUAL_NOISE = 0.03, 8.0  # Over the signals' spread: from a good answer to no answer at all.
 _MOST_LOG_FACTOR = 12.0  # On the variance.
 _SAMPLED = 1000  # Signals that the median is taken from.
+_STRANGE_SHARE, _STRANGE_GAIN = 0.03, 1.5
+_USUAL_HIDDEN = 16  # A wider network needs a lower rate, in proportion.
 
 
 class NeuralPrior(Prior):
@@ -50,6 +54,12 @@ class NeuralPrior(Prior):
 
     takes_entry_precisions = False
     regime = "neural"
+    learns_variance = True
+    needs_units = derived(lambda prior: not prior.has_units)
+    is_pretrained = derived(lambda prior: bool(prior.has_units and prior.body.tail.weight.any()))
+    pretraining_rate = derived(
+        lambda prior: Prior.pretraining_rate * min(1, _USUAL_HIDDEN / prior.hidden)
+    )
     packed_mean: Tensor
     packed_background: Tensor
     var: Tensor
@@ -104,6 +114,17 @@ class NeuralPrior(Prior):
         self.var.copy_(var)
         self.has_units.fill_(1)
         return self
+
+    def expect_noise(self, least: float, most: float) -> None:
+        self.noise_range = self.noise_range or (least, most)
+
+    def denoising_loss(self, x: Tensor, error: ErrorInDecibels) -> Tensor:
+        x, is_usual = _with_strangers(x, self.moments(x)[0])
+        r, sigma = with_noise(x, *self.noise_levels())
+        mean, variance = self(r, sigma**-2)
+        # The few strangers' errors would swell every variance, tenfold after a brief training.
+        of_variance = variance_loss(mean, variance, x, is_usual)
+        return error(mean, x) + of_variance
 
     def noise_levels(self) -> tuple[Tensor, Tensor]:
         """The ends of `noise_range`, or those that stand for it."""
@@ -169,3 +190,15 @@ class NeuralPrior(Prior):
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}"
+
+
+def _with_strangers(x: Tensor, mean: Tensor) -> tuple[Tensor, Tensor]:
+    """A few of the signals become random blends of two, of any sign and size about the mean.
+
+    A network that has seen only usual signals forces an unusual one, such as an ectopic heartbeat,
+    into a usual shape. On heartbeats turned upside down these gain 12 dB, and cost the others 0.02.
+    """
+    own, other = (_STRANGE_GAIN * torch.randn_like(x[..., :1].real) for _ in range(2))
+    blends = mean + own * (x - mean) + other * (x.roll(1, 0) - mean)
+    is_usual = torch.rand_like(own) >= _STRANGE_SHARE
+    return x.where(is_usual, blends), is_usual

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from ..support.checks import as_noise_range, as_shape, require_count
 from ..support.floats import full_convolutions, own_precision
 from ..support.random import device_of
-from .base import Prior
+from .base import ErrorInDecibels, Prior
+from .examples import with_noise
 
 
 class PlugIn(Prior):
@@ -46,6 +47,7 @@ class PlugIn(Prior):
 
     takes_entry_precisions = False
     needs_cautious_steps = True
+    is_pretrained = True  # Nothing shows whether a denoiser is, and most are.
     noise_range: tuple[float, float] | None = None
     fixed_probes: Tensor
 
@@ -137,6 +139,10 @@ class PlugIn(Prior):
                 f"{tuple(clean.shape)}."
             )
         return clean.reshape(noisy.shape)
+
+    def denoising_loss(self, x: Tensor, error: ErrorInDecibels) -> Tensor:
+        levels = self.noise_range or (0.1 * self.var**0.5, 2 * self.var**0.5)
+        return error(self.denoise(*with_noise(x, *levels)), x)
 
     def moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
         return torch.full_like(like, self.mean), torch.full_like(like.real, self.var)
