@@ -34,6 +34,8 @@ class HeldOutLoss(nn.Module):
         True
     """
 
+    is_fitted = True  # Whoever leaves T to be fitted on the first batch clears this.
+
     def __init__(self, share: float = 0.15, temperature: float = 0.03) -> None:
         super().__init__()
         if not (0 < share < 1 and 0 < temperature < torch.inf):
@@ -95,6 +97,7 @@ class HeldOutLoss(nn.Module):
             self.raw_temperature.fill_(value)
             losses.append(self._score(net, *prediction).mean().nan_to_num(torch.inf))
         self.raw_temperature.fill_(grid[int(torch.stack(losses).argmin())])
+        self.is_fitted = True
 
     def _predict(
         self, net: GLMVAMP, y: Any, operator: Any, mask: Any, iterations: int | None

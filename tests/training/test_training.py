@@ -182,7 +182,8 @@ def test_the_loss_over_all_layers_adds_the_earlier_ones():
     ]
     assert (
         relative(
-            model._training_loss(vars(batch), 4), by_depth[2] + (by_depth[0] + by_depth[1]) / 2
+            model.objective_for(vars(batch)).loss(model.net, vars(batch), 4),
+            by_depth[2] + (by_depth[0] + by_depth[1]) / 2,
         )
         < 1e-5
     )

@@ -14,11 +14,10 @@ import vamp_torch as vt
 from vamp_torch.io.files import require_folder
 from vamp_torch.support.checks import as_shape
 
-from .. import verdict
+from ..building import OF_NETWORK
 from ..data import MeasurementData
 from ..data.arrays import SignalArrays
-from ..losses import ERRORS
-from ..module import OF_NETWORK, VAMPModule
+from ..module import VAMPModule
 from ..showing import new_folder
 from . import report, starts
 from .runs import Runs
@@ -105,7 +104,8 @@ def fit(
         folder = new_folder(out) if runs.is_first_process and out is not None else None
         if folder is not None:
             report.draw(folder / "examples.png", net, data, shape)
-    _check(runs, net, best.error, mean)
+    judge = runs.scorer.judge_of(net, data)
+    judge.check(net, data.fixed_items("validation"), "The best network", mean)
     net = search.refitted(best)
     if runs.is_first_process and net is not best.net:
         print("Its prior was then fitted to the held-out signals too.")
@@ -152,15 +152,3 @@ def _channel_for(data: MeasurementData, given: vt.Channel | None) -> vt.Channel:
         return data.starting_model(None)[1]
     except ValueError:  # It holds no bits.
         return vt.AWGN(0.01 * float(y.abs().square().mean()))
-
-
-def _check(runs: Runs, net: vt.GLMVAMP, error: float, mean: torch.Tensor | None) -> None:
-    items, subject = runs.data.fixed_items("validation"), "The best network"
-    if mean is None:
-        like = net.operator.anchor.to(net.operator.dtype)
-        by_chance = verdict.nats_by_chance(net.channel, items[0]["y"], None, like)
-        verdict.warn_if_worse_than_chance(error, by_chance, subject)
-        return
-    x = torch.cat([item["x"] for item in items])
-    of_mean = ERRORS[runs.of_module["error"]](mean.expand_as(x), x).mean()
-    verdict.warn_if_worse_than_the_mean(error, float(vt.decibels(of_mean)), subject)

@@ -12,8 +12,8 @@ import vamp_torch as vt
 from vamp_torch.support.parameters import pack, unpack
 from vamp_torch.support.special import abs2
 
-from .. import verdict
 from ..data import MeasurementData
+from ..data.batches import over_items
 from ..showing import figure, table
 from .runs import Runs
 from .search import Candidate
@@ -47,7 +47,7 @@ def errors(decoder: Decoder, data: MeasurementData, split: Any) -> tuple[float, 
     """The total squared error over the total energy, in dB; and that at the best scales."""
     items = data.fixed_items(split)
     x = torch.cat([item["x"] for item in items])
-    estimate = verdict.over_items(lambda item: decoder(item["y"]), items).reshape(x.shape)
+    estimate = over_items(lambda item: decoder(item["y"]), items).reshape(x.shape)
     gain = ((estimate.conj() * x).sum(-1, True) / abs2(estimate).sum(-1, True)).nan_to_num(0.0)
     plain, debiased = (abs2(each - x).sum() / abs2(x).sum() for each in (estimate, gain * estimate))
     return float(vt.decibels(plain)), float(vt.decibels(debiased))

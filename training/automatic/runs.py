@@ -12,11 +12,9 @@ from lightning.pytorch.callbacks import ProgressBar
 import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
 
-from .. import verdict
 from ..checkpoints import EndOnBest
 from ..data import MeasurementData
 from ..fitting import accelerator_for
-from ..losses import ERRORS, loss_in_db
 from ..module import VAMPModule
 from ..progress import listed, progress_callback, quiet_lightning
 
@@ -46,6 +44,8 @@ class Runs:
         self.of_trainer, self.is_first_process = of_trainer, True
         self.operator = with_products(copy.deepcopy(data.operator), of_module.get("products"))
         self.shows_progress = of_trainer.get("enable_progress_bar") is not False
+        self.scorer = VAMPModule(**self.of_module)
+        self.scorer.validation_average = "linear"
 
     @torch.no_grad()
     def errors_of(self, net: vt.GLMVAMP, split: Any = "validation") -> tuple[float, float]:
@@ -53,21 +53,12 @@ class Runs:
 
         With no x, both are the nats of hidden measurements. They are infinite if the run fails.
         """
-        items, loss = self.data.fixed_items(split), vt.HeldOutLoss().eval()
-        error, net = ERRORS[self.of_module["error"]], net.eval()
         try:
-            if self.data.ground_truth:
-                errors = verdict.over_items(lambda item: error(net(item["y"]), item["x"]), items)
-                found = loss_in_db(errors, "linear"), loss_in_db(errors, "log")
-            else:
-                with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
-                    loss.fit_temperature(net, self.data.fixed_items("validation")[0]["y"])
-                nats = verdict.over_items(
-                    lambda item: loss.per_signal(net, item["y"]), items
-                ).mean()
-                found = nats, nats
+            judge = self.scorer.judge_of(net, self.data)
+            scores = judge.scores(net, self.data.fixed_items(split))
         except FloatingPointError:
             return math.inf, math.inf
+        found = judge.overall(scores), judge.typical(scores)
         return float(found[0].nan_to_num(math.inf)), float(found[1].nan_to_num(math.inf))
 
     def pretrain(self, net: vt.GLMVAMP) -> vt.GLMVAMP:

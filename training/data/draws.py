@@ -1,6 +1,8 @@
 """Seeds, and settings that may be ranges."""
 
+import contextlib
 import hashlib
+from collections.abc import Iterator
 
 import torch
 
@@ -26,3 +28,14 @@ def pick(setting: Setting, generator: torch.Generator | None, *, geometric: bool
         raise ValueError(f"{list(setting)} is not a valid range [low, high].")
     share = 0.5 if generator is None else float(torch.rand((), generator=generator))
     return low * (high / low) ** share if geometric else low + (high - low) * share
+
+
+@contextlib.contextmanager
+def repeatable(device: torch.device, *key: object) -> Iterator[None]:
+    """Within the block, torch's own random numbers depend on the key alone."""
+    devices, seed = [device] if device.type == "cuda" else [], seed_for(*key)
+    with torch.random.fork_rng(devices):
+        torch.default_generator.manual_seed(seed)
+        for each in devices:
+            torch.cuda.default_generators[each.index or 0].manual_seed(seed)
+        yield
