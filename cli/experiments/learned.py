@@ -15,7 +15,7 @@ import vamp_torch as vt
 import vamp_training
 from vamp_torch.support.parameters import pack, unpack
 from vamp_torch.support.special import abs2
-from vamp_training.automatic.report import Decoder, linear_decoder
+from vamp_training.automatic.rivals import Decoder, linear_decoder
 from vamp_training.data import MeasurementData
 from vamp_training.data.draws import generator_for
 from vamp_training.fitting import Experiment

@@ -87,8 +87,8 @@ def fit(
     channel = VAMPModule(**of_channel).wrapped(_channel_for(data, channel), data)
 
     runs = Runs(data, channel, effort, of_module, of_trainer, batch_size)
-    search = Search(runs, channel, of_network)
-    candidates = search.candidates(prior, shape)
+    search = Search(runs, channel, of_network, shape)
+    candidates = search.candidates(prior)
     best = least(candidates)
     if best.error == math.inf:
         raise FloatingPointError(
@@ -100,7 +100,7 @@ def fit(
             items = data.fixed_items("validation")
             net.fit_error_bars(*(torch.cat([item[key] for item in items]) for key in "yx"))
         if runs.is_first_process:
-            print(report.summary(runs, candidates, best, mean), flush=True)
+            print(report.summary(runs, candidates, best, search.examples), flush=True)
         folder = new_folder(out) if runs.is_first_process and out is not None else None
         if folder is not None:
             report.draw(folder / "examples.png", net, data, shape)

@@ -1,56 +1,22 @@
-"""What `fit` tells its user: the candidates beside a linear decoder, and a picture."""
+"""What `fit` tells its user: the candidates beside their rivals, and a picture."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import torch
-from sklearn.linear_model import Ridge
 from torch import Tensor
 
 import vamp_torch as vt
-from vamp_torch.support.parameters import pack, unpack
-from vamp_torch.support.special import abs2
 
 from ..data import MeasurementData
-from ..data.batches import over_items
 from ..showing import figure, table
+from .rivals import RIVALS, Decoder, errors
 from .runs import Runs
 from .search import Candidate
+from .starts import Examples
 
-Decoder = Callable[[Tensor], Tensor]
-_MOST_PAIRS, _MOST_ENTRIES = 20_000, 2**23  # That the linear decoder is fitted to.
-_RIDGES = 1e-4, 1e-2, 1.0  # Over the mean diagonal of the Gram matrix.
 _DRAWN = 4
 _NINETY_PERCENT = 1.645
-
-
-def linear_decoder(data: MeasurementData) -> Decoder:
-    """Ridge regression from y to x, on real parts, with the ridge that validates best."""
-    pairs = data.batch(
-        "train", -1, min(_MOST_PAIRS, max(_MOST_ENTRIES // max(data.operator.shape), 64))
-    )
-
-    def parts(values: Tensor) -> Any:
-        return pack(values).flatten(1).double().numpy()
-
-    def fitted(share: float) -> Decoder:
-        y = parts(pairs.y)
-        model = Ridge(share * max(len(y) * y.var(0).mean(), 1e-300)).fit(y, parts(pairs.x))
-        shape = -1, *pack(pairs.x).shape[1:]
-        return lambda y: unpack(torch.tensor(model.predict(parts(y))).reshape(shape)).to(pairs.x)
-
-    return min(map(fitted, _RIDGES), key=lambda decoder: errors(decoder, data, "validation")[0])
-
-
-def errors(decoder: Decoder, data: MeasurementData, split: Any) -> tuple[float, float]:
-    """The total squared error over the total energy, in dB; and that at the best scales."""
-    items = data.fixed_items(split)
-    x = torch.cat([item["x"] for item in items])
-    estimate = over_items(lambda item: decoder(item["y"]), items).reshape(x.shape)
-    gain = ((estimate.conj() * x).sum(-1, True) / abs2(estimate).sum(-1, True)).nan_to_num(0.0)
-    plain, debiased = (abs2(each - x).sum() / abs2(x).sum() for each in (estimate, gain * estimate))
-    return float(vt.decibels(plain)), float(vt.decibels(debiased))
 
 
 def name_of(candidate: Candidate) -> str:
@@ -64,11 +30,11 @@ def name_of(candidate: Candidate) -> str:
 
 
 def summary(
-    runs: Runs, candidates: Sequence[Candidate], best: Candidate, mean: Tensor | None
+    runs: Runs, candidates: Sequence[Candidate], best: Candidate, examples: Examples | None
 ) -> str:
-    """A table of errors. `mean` is the mean training signal, if there is x."""
+    """A table of errors. With no x, there are no examples and no rivals."""
     data, finite = runs.data, [each for each in candidates if each.error < torch.inf]
-    if mean is None:
+    if examples is None:
         rows = [["nats a hidden measurement", "validation", "test"]]
         rows += [
             [name_of(c), f"{c.error:.4f}", f"{runs.errors_of(c.net, 'test')[0]:.4f}"]
@@ -76,8 +42,8 @@ def summary(
         ]
     else:
         decoders: dict[str, Decoder] = {name_of(each): each.net for each in finite}
-        decoders["linear decoder"] = linear_decoder(data)
-        decoders["mean signal"] = lambda y: mean.expand(len(y), -1)
+        rivals = {name: build(data, examples) for name, build in RIVALS.items()}
+        decoders |= {name: rival for name, rival in rivals.items() if rival is not None}
         rows = [["NMSE, dB", "validation", "test", "test, at the best scale"]]
         for name, decoder in decoders.items():
             found = errors(decoder, data, "validation")[0], *errors(decoder, data, "test")

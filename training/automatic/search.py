@@ -54,29 +54,33 @@ def least(candidates: Any) -> Candidate:
 class Search:
     """`given` holds the options of the network that the user has fixed."""
 
-    def __init__(self, runs: Runs, channel: vt.Channel, given: dict[str, Any]) -> None:
+    def __init__(
+        self, runs: Runs, channel: vt.Channel, given: dict[str, Any], shape: tuple[int, ...] | None
+    ) -> None:
         self.runs, self.data, self.channel, self.given = runs, runs.data, channel, given
         assert isinstance(self.data.signals, SignalArrays)
-        x, self.y = self.data.signals.of("train")
+        x = self.data.signals.of("train")[0]
         self.x = None if x is None else starts.thinned(x)
+        self.examples = (
+            None if self.x is None else starts.Examples(self.x, shape, runs.effort, self.data.seed)
+        )
         self.margin = 0.0 if x is None else _CLEAR_GAIN
 
-    def candidates(self, prior: vt.Prior | None, shape: tuple[int, ...] | None) -> list[Candidate]:
+    def candidates(self, prior: vt.Prior | None) -> list[Candidate]:
         """The best network for each kind of prior."""
-        if self.x is None or (prior is not None and prior.is_pretrained):
+        if self.examples is None or (prior is not None and prior.is_pretrained):
             found = [self._best_way(prior or self.data.starting_model(self.channel)[0])]
         elif prior is None:
-            found = self._of_each_kind(shape)
+            found = self._of_each_kind(self.examples)
         elif prior.provides("fitted_to"):
-            found = [self._in_closed_form([prior.fitted_to(self.x)])]
+            found = [self._in_closed_form([prior.fitted_to(self.examples.x)])]
         else:
-            found = [self._pretrained(prior, least(self._of_each_kind(None)))]
+            guides = self._of_each_kind(self.examples._replace(shape=None))
+            found = [self._pretrained(prior, least(guides))]
         reach = min(each.typical for each in found) + _WITHIN_REACH
         return [self._trained(each) if each.typical <= reach else each for each in found]
 
-    def _of_each_kind(self, shape: tuple[int, ...] | None) -> list[Candidate]:
-        assert self.x is not None
-        examples = starts.Examples(self.x, shape, self.runs.effort, self.data.seed)
+    def _of_each_kind(self, examples: starts.Examples) -> list[Candidate]:
         found: list[Candidate] = []
         for priors in filter(None, (kind(examples) for kind in starts.KINDS)):
             if priors[0].provides("fitted_to"):
