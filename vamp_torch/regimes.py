@@ -1,6 +1,6 @@
 """How each kind of prior is best run. Whatever depends on that kind looks it up here."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .channels.base import Channel
 from .precisions import Precisions
@@ -16,16 +16,24 @@ class Regime(NamedTuple):
     stepper: str  # How `solve` steps: a key of `STEPPERS`.
     iterations: int | None = None
     tolerances: tuple[float, float] | None = None  # In float32, and in float64.
-    has_exact_variances: bool = True  # If not, they are too rough to test a noise level by.
+    # If not, they cannot test a noise level, and an answer is scored on hidden measurements.
+    has_exact_variances: bool = True
+    is_of_images: bool = False  # Neighbouring entries fill each other's gaps, as under a mask.
+    is_quick: bool = True  # Iterations are cheap enough for a plan of many stages.
 
 
+_FOR_IMAGES: dict[str, Any] = {
+    "has_exact_variances": False,
+    "is_of_images": True,
+    "is_quick": False,
+}
 ANALYTIC = Regime(ADMMUpdate, "adaptive")
 # A convex problem has one optimum, which users compare with other solvers' to many digits.
 CONVEX = Regime(ADMMUpdate, "splitting", 2000, (1e-5, 1e-8))
 # Each iteration calls a network once or twice, and the image has settled after 30.
-NEURAL = Regime(CautiousADMMUpdate, "fixed", 30, has_exact_variances=False)
+NEURAL = Regime(CautiousADMMUpdate, "fixed", 30, **_FOR_IMAGES)
 # An image's error is -35 dB at best, and this tolerance is -54.
-UNIT_FREE = Regime(UnitFreeADMMUpdate, "fixed", 100, (2e-3, 2e-3), has_exact_variances=False)
+UNIT_FREE = Regime(UnitFreeADMMUpdate, "fixed", 100, (2e-3, 2e-3), **_FOR_IMAGES)
 
 _REGIMES = {"analytic": ANALYTIC, "convex": CONVEX, "neural": NEURAL, "unit-free": UNIT_FREE}
 UPDATES = "paper", "admm"

@@ -24,7 +24,7 @@ def answer_for(
         baseline = Baseline.of(y, model.channel.observed(mask))
         y, transforms = y - baseline.medians, [*transforms, baseline]
     data = checked_measurements(y, mask, design.operator, model.channel, [model.prior])
-    is_image = not model.regime.has_exact_variances and not design.has_intercept
+    is_image = model.regime.is_of_images and not design.has_intercept
     if is_image and data.mask is not None and model.channel.is_additive:
         answer = _with_mask_in_operator(design, model, plan, data)
     else:

@@ -96,7 +96,7 @@ def plan_for(design: Design, model: Model, settings: Settings) -> list[Stage]:
     vamp, entry, admm = (_budgeted(each, design, model, settings) for each in METHODS.values())
     if settings.method != "auto":
         return [Stage(each) for each in (vamp, entry, admm) if each.name == settings.method]
-    if not model.regime.has_exact_variances:
+    if not model.regime.is_quick:
         if model.prior.needs_cautious_steps or design.is_generic is False:
             return [Stage(admm)]
         damped = vamp._replace(damping=settings.damping or _NEURAL_DAMPING)
