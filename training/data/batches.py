@@ -48,7 +48,7 @@ def _could_be_y(values: Any, net: vt.GLMVAMP) -> bool:
 
 def keywords(item: Item, net: vt.GLMVAMP, products: str | None) -> Item:
     """What the network's call takes from a batch, beside y."""
-    given = {key: item[key] for key in ("mask", "parameters") if key in item}
+    given: Item = {key: item[key] for key in ("mask", "parameters") if key in item}
     return {"operator": operator_beside(net, item.get("operator"), products), **given}
 
 

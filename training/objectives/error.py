@@ -12,7 +12,7 @@ from vamp_torch.support.variance_loss import variance_loss
 
 from ..data import MeasurementData
 from ..data.batches import Item
-from ..losses import ERRORS, RELATIVE, loss_in_db, score, score_name
+from ..losses import ERRORS, RELATIVE, Average, loss_in_db, score, score_name
 from .base import Objective
 
 
@@ -65,7 +65,7 @@ class ErrorAgainstX(Objective):
 
     def overall(self, scores: Tensor) -> Tensor:
         """For "mse" it is, as a rule, minus the mean PSNR."""
-        usual = "log" if self.module.error == "mse" else "linear"
+        usual: Average = "log" if self.module.error == "mse" else "linear"
         return loss_in_db(scores, self.module.validation_average or usual)
 
     def typical(self, scores: Tensor) -> Tensor:

@@ -86,10 +86,8 @@ class HeldOutPrediction(Objective):
         return fair
 
     def loss(self, net: vt.GLMVAMP, item: Item, depth: int) -> Tensor:
-        options = self.keywords(net, item) | (
-            {"iterations": depth} if depth < net.iterations else {}
-        )
-        return self.held_out.per_signal(net, item["y"], **options).mean()
+        layers, options = depth if depth < net.iterations else None, self.keywords(net, item)
+        return self.held_out.per_signal(net, item["y"], iterations=layers, **options).mean()
 
     def per_signal(self, net: vt.GLMVAMP, item: Item) -> Tensor:
         return self.held_out.per_signal(net, item["y"], **self.keywords(net, item))
