@@ -45,15 +45,18 @@ def printed_errors(text):
 def test_it_beats_the_linear_decoder_with_honest_error_bars(dtype, unit, capsys, tmp_path):
     A, (x, test) = (
         torch.randn(96, 24, dtype=dtype),
-        (unit * two_families(1400, dtype=dtype)).split(1000),
+        (unit * two_families(12_000, dtype=dtype)).split(10_000),
     )
     channel = dithered(A, x)
-    net = fit(A.numpy(), x.numpy(), channel=channel, out=tmp_path)
+    # A few large signals hold most of the error, so a test set of 33 would scatter by 1.5 dB.
+    net = fit(
+        A.numpy(), x.numpy(), channel=channel, out=tmp_path, test_size=333, validation_size=300
+    )
     assert isinstance(net.prior, vt.LowRankMixture) and not net.training
     y, printed = channel.sample(test @ A.T), printed_errors(capsys.readouterr().out)
     post = net.infer(y)
     found = mean_db((post.mean - test).abs().square() / test.abs().square().mean())
-    assert found == pytest.approx(printed["LowRankMixture"], abs=3)  # That is of 33 signals.
+    assert found == pytest.approx(printed["LowRankMixture"], abs=2)
     assert printed["LowRankMixture"] < printed["linear"] - 1
     assert printed["mean"] == pytest.approx(0, abs=0.2)
     reach = (2.303 if dtype.is_complex else 2.706) * post.variance
