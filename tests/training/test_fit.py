@@ -72,8 +72,9 @@ def test_the_papers_signals_get_the_sparse_prior_and_its_accuracy():
         A, vt.BernoulliGaussian(2 / 64), vt.Probit(1e-6), 10, damping=0.9, init="prior"
     )
     assert isinstance(net.prior, vt.BernoulliGaussian)
-    ours, best = (mean_db(vt.debiased_nmse(each(y), test)) for each in (net, true))
-    assert ours < best + 1.5
+    ours, best = (vt.debiased_nmse(each(y), test) for each in (net, true))
+    assert mean_db(ours) < mean_db(best) + 1.5
+    assert mean_db(ours.median()) < mean_db(best.median()) + 1.5
 
 
 def test_images_bring_their_shape_and_try_the_neural_prior(capsys, tmp_path):

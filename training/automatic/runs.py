@@ -48,18 +48,17 @@ class Runs:
         self.scorer.validation_average = "linear"
 
     @torch.no_grad()
-    def errors_of(self, net: vt.GLMVAMP, split: Any = "validation") -> tuple[float, float]:
-        """The mean error in dB, and the mean of the errors in dB, which a rare failure spares.
+    def errors_of(self, net: vt.GLMVAMP, split: Any = "validation") -> tuple[float, torch.Tensor]:
+        """The mean error in dB, and each signal's own.
 
-        With no x, both are the nats of hidden measurements. They are infinite if the run fails.
+        With no x, they are the nats of hidden measurements. They are infinite if the run fails.
         """
         try:
             judge = self.scorer.judge_of(net, self.data)
             scores = judge.scores(net, self.data.fixed_items(split))
         except FloatingPointError:
-            return math.inf, math.inf
-        found = judge.overall(scores), judge.typical(scores)
-        return float(found[0].nan_to_num(math.inf)), float(found[1].nan_to_num(math.inf))
+            return math.inf, torch.full((1,), math.inf)
+        return float(judge.overall(scores).nan_to_num(math.inf)), judge.evened(scores)
 
     def pretrain(self, net: vt.GLMVAMP) -> vt.GLMVAMP:
         """The prior alone, as a denoiser. Errors average in logs, so all noise levels count."""

@@ -1,9 +1,9 @@
 """The search of `fit`: networks are scored on held-out signals, and the promising ones trained."""
 
 import copy
+import math
 import warnings
 from dataclasses import dataclass, replace
-from operator import attrgetter
 from typing import Any, cast
 
 import torch
@@ -28,8 +28,8 @@ _NETWORK: dict[str, Any] = {
     "tied": True,
     "learn": ("prior", "channel", "corrections"),
 }
-# In dB: what twice the layers must gain; and what training must gain over a closed form, whose
-# answers carry over better to signals that differ a little from the examples.
+# In dB: the least that a slower way must gain; and what training must gain over a closed form,
+# whose answers carry over better to signals that differ a little from the examples.
 _CLEAR_GAIN = 0.1
 _WITHIN_REACH = 2.0  # In dB. Training through the layers seldom makes up more than this.
 _WIDER = 0.6, 1.3  # Of the range of noise levels that another network's denoiser has met.
@@ -42,9 +42,20 @@ class Candidate:
     net: vt.GLMVAMP
     settings: dict[str, Any]
     error: float
-    typical: float  # The mean of each signal's error in dB.
+    errors: torch.Tensor  # Each signal's own.
     is_trained: bool = False
     is_closed_form: bool = False  # Its prior was fitted so, and no gradient step has moved it.
+
+    @property
+    def typical(self) -> float:
+        return float(self.errors.mean().nan_to_num(math.inf))
+
+    def noise_beside(self, other: "Candidate") -> float:
+        """Two standard errors of the difference in `typical`: a gain that chance could give."""
+        differences = self.errors - other.errors
+        if len(differences) < 2 or not differences.isfinite().all():
+            return 0.0
+        return 2 * float(differences.std()) / len(differences) ** 0.5
 
 
 def least(candidates: Any) -> Candidate:
@@ -108,11 +119,17 @@ class Search:
         if prior.provides("at_size") and self.x is not None:
             prior = prior.at_size(self.x.abs().square().mean().reshape(1))
         tried = [self._scored(prior, settings) for settings in _SETTINGS]
-        # A learned variance's rare failures say little: training through the layers mends them.
-        key = attrgetter("typical" if prior.learns_variance else "error")
-        depth, best = tried[0].net.iterations, min(tried, key=key)
-        shallow = min((each for each in tried if each.net.iterations == depth), key=key)
-        return best if key(best) < key(shallow) - self.margin else shallow
+
+        def key(each: Candidate) -> float:
+            # The mean error rests on the few worst signals, and alone would often choose by chance
+            # a way that is slower for all the others. Under a learned variance those few say
+            # nothing, since training through the layers mends them.
+            return each.typical if prior.learns_variance else (each.error + each.typical) / 2
+
+        best = min(tried, key=key)
+        quick = min((each for each in tried if "iterations" not in each.settings), key=key)
+        margin = max(self.margin, best.noise_beside(quick))
+        return best if key(best) < key(quick) - margin else quick
 
     def _in_closed_form(self, priors: list[vt.Prior]) -> Candidate:
         """The best of these. Their parameters do not train, since a mixture gained nothing so."""
@@ -154,8 +171,8 @@ class Search:
         if not any(parameter.requires_grad for parameter in start.net.parameters()):
             return start
         net = self.runs.train(copy.deepcopy(start.net))
-        error, typical = self.runs.errors_of(net)
-        trained = replace(start, net=net, error=error, typical=typical, is_trained=True)
+        error, errors = self.runs.errors_of(net)
+        trained = replace(start, net=net, error=error, errors=errors, is_trained=True)
         return (
             trained if trained.error < start.error - self.margin * start.is_closed_form else start
         )

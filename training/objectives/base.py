@@ -57,9 +57,9 @@ class Objective(ABC):
         """The figure by which networks are chosen."""
         return scores.mean()
 
-    def typical(self, scores: Tensor) -> Tensor:
-        """A figure that a rare failure spares."""
-        return self.overall(scores)
+    def evened(self, scores: Tensor) -> Tensor:
+        """The scores on a scale on which a rare failure does not rule their mean."""
+        return scores
 
     def logged(self, scores: Tensor) -> dict[str, Tensor]:
         return {self.unit: self.overall(scores)}

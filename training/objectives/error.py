@@ -68,8 +68,8 @@ class ErrorAgainstX(Objective):
         usual: Average = "log" if self.module.error == "mse" else "linear"
         return loss_in_db(scores, self.module.validation_average or usual)
 
-    def typical(self, scores: Tensor) -> Tensor:
-        return loss_in_db(scores, "log")
+    def evened(self, scores: Tensor) -> Tensor:
+        return vt.decibels(scores + 1e-30)
 
     def logged(self, scores: Tensor) -> dict[str, Tensor]:
         return super().logged(scores) | {"median_db": vt.decibels(scores.median())}
