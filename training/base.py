@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -32,6 +31,7 @@ class NetworkModule(LightningModule):
     net: Any
     lr: float
     weight_lr: float
+    most_correction_lr = math.inf
     pretrain_steps = 0
     skipped_steps = _skipped_in_a_row = 0
     monitor = "validation_db"  # The logged value by which the best network is chosen.
@@ -157,6 +157,11 @@ class NetworkModule(LightningModule):
         self.log("skipped_steps", float(self.skipped_steps), prog_bar=True)
         optimizer.zero_grad(set_to_none=True)
 
+    def _peak_rate(self, name: str) -> float:
+        if name.endswith(".raw_corrections"):
+            return min(self.lr, self.most_correction_lr)
+        return self.lr if ".raw_" in name else self.weight_lr
+
     def configure_optimizers(self) -> Any:
         trained = {name: p for name, p in self.named_parameters() if p.requires_grad}
         if not any(parameter.requires_grad for parameter in self.net.parameters()):
@@ -164,8 +169,6 @@ class NetworkModule(LightningModule):
                 "Nothing is learnable: name a part in model.learn, or pass learn=True."
             )
         total, pretraining = self.trainer.estimated_stepping_batches, self.pretrain_steps
-        groups: list[dict[str, Any]] = []
-        schedules: list[Callable[[int], float]] = []
 
         def scalar_schedule(step: int) -> float:
             return warm_cosine(step - pretraining, total - pretraining) * (step >= pretraining)
@@ -175,13 +178,11 @@ class NetworkModule(LightningModule):
                 return warm_cosine(step, pretraining)
             return scalar_schedule(step) * (FINE_TUNING if pretraining else 1)
 
-        for natural, lr, schedule in (
-            (True, self.lr, scalar_schedule),
-            (False, self.weight_lr, weight_schedule),
-        ):
-            if parameters := [p for name, p in trained.items() if (".raw_" in name) == natural]:
-                groups.append({"params": parameters, "lr": lr})
-                schedules.append(schedule)
+        by_rate: dict[tuple[bool, float], list[nn.Parameter]] = {}
+        for name, parameter in sorted(trained.items(), key=lambda item: ".raw_" not in item[0]):
+            by_rate.setdefault((".raw_" in name, self._peak_rate(name)), []).append(parameter)
+        groups = [{"params": parameters, "lr": lr} for (_, lr), parameters in by_rate.items()]
+        schedules = [scalar_schedule if natural else weight_schedule for natural, _ in by_rate]
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedules)
         return {

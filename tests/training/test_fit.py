@@ -98,7 +98,7 @@ def test_measurements_alone_train_a_given_prior():
     y, start = (x @ A.T).sign(), vt.BernoulliGaussian(0.8)
     net = fit(A, y=y, prior=start, effort=0.2, lr=0.2)
     untrained = vt.GLMVAMP(A, start, vt.Probit(1e-4, 0.01), 5, init="prior")
-    ours, before = (mean_db(vt.debiased_nmse(each(y), x).median()) for each in (net, untrained))
+    ours, before = (mean_db(vt.debiased_nmse(each(y), x)) for each in (net, untrained))
     assert ours < before - 3 and float(start.rate.detach()) == pytest.approx(0.8)
 
 
