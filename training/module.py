@@ -218,7 +218,11 @@ class VAMPModule(RecoveryModule):
         kept = [c for c in self.trainer.callbacks if isinstance(c, KeepBest)]  # type: ignore[attr-defined]
         if items and self.trainer.is_global_zero and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
             net, which = (kept[0].best(self.net), "best") if kept else (self.net, "trained")
-            self.objective_for(items[0]).check(net, items, f"The {which} network")
+            self.check(net, items, f"The {which} network")
+
+    def check(self, net: vt.GLMVAMP, items: Sequence[Item], subject: str) -> None:
+        """Warn if the network makes nothing of these batches' measurements."""
+        self.objective_for(items[0]).check(net, items, subject)
 
     def judge_of(self, net: vt.GLMVAMP, data: MeasurementData) -> Objective:
         """The objective that scores any network on this data, fitted to it on validation."""
