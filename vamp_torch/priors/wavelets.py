@@ -1,25 +1,22 @@
 """A prior for signals, images and volumes that needs no training."""
 
-import math
 from collections.abc import Sequence
-from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from ..support.checks import as_shape, require_real
-from ..support.parameters import natural, pack, shallow_copy, unpack
+from ..support.checks import require_real
+from ..support.parameters import natural
 from ..support.special import abs2
-from .base import Prior
+from .unit_free import UnitFreePrior
 
 # These were chosen on blurred, masked and randomly measured photographs, and on two real scans.
 _THRESHOLDS = 4.5, 3.0, 2.0, 1.75  # For each level. The coarsest details are 16 entries wide.
-_MOST_NOISE = 0.2  # Over the root mean square of the estimate.
 _USUAL_VALUES = 9  # In the neighbourhood that the thresholds are for: that of a real image.
 _CLEAR = 1e6  # A detail so far above its threshold is kept whole, and its square cannot overflow.
 
 
-class WaveletShrinkage(Prior):
+class WaveletShrinkage(UnitFreePrior):
     """Shift-invariant wavelet shrinkage, for signals, images and volumes, real or complex.
 
     r is split into four levels of undecimated Haar details. Each detail is multiplied by
@@ -48,18 +45,11 @@ class WaveletShrinkage(Prior):
     thresholds = natural("thresholds", "positive")
     own_weights = natural("own_weights", "positive")
 
-    _buffer_axes: ClassVar[dict[str, int]] = {"rough_var": 1, "packed_level": 2}
-    rough_var: Tensor
-    packed_level: Tensor
-
     def __init__(self, shape: Sequence[int], *, non_negative: bool = False) -> None:
-        super().__init__()
-        self.shape, self.non_negative = as_shape("shape", shape), bool(non_negative)
-        if not 1 <= len(self.shape) <= 3:
-            raise ValueError(f"shape must have 1, 2 or 3 sizes, but is {self.shape}.")
+        super().__init__(shape)
+        self.non_negative = bool(non_negative)
         self.thresholds = torch.tensor(_THRESHOLDS)
         self.own_weights = torch.ones(len(_THRESHOLDS))
-        self.register_buffer("rough_var", torch.ones(1), persistent=False)
 
     def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         self.require_precision_shape(precision.shape[-1] > 1)
@@ -125,35 +115,6 @@ class WaveletShrinkage(Prior):
         along = ((details.conj() * overlap).real + extra * energy) * unit
         parts = 1 if details.is_complex() else 2
         return 1 - removed, 1 - removed + 2 * parts * ratio * removed * removed * along
-
-    def moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        level = unpack(self.packed_level) if self._has_level else 0
-        zeros = torch.zeros_like(like)
-        return zeros + level, zeros.real + self.rough_var.to(like.real)
-
-    def at_size(self, var: Tensor) -> Self:
-        view = shallow_copy(self)
-        view.rough_var = var
-        return view
-
-    def about(self, level: Tensor, var: Tensor) -> Self:
-        view = self.at_size(var)
-        view.register_buffer("packed_level", pack(level), persistent=False)
-        return view
-
-    @property
-    def _has_level(self) -> bool:
-        return "packed_level" in self._buffers
-
-    def least_precision(self, mean_square: Tensor) -> Tensor:
-        # A flat level inflates the mean square, so the spread is used where it is known.
-        return 1 / (self.rough_var if self._has_level else _MOST_NOISE**2 * mean_square)
-
-    def check_size(self, size: int) -> None:
-        if math.prod(self.shape) != size:
-            raise ValueError(
-                f"WaveletShrinkage: shape {self.shape} does not hold N = {size} entries."
-            )
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, non_negative={self.non_negative}"
