@@ -27,7 +27,10 @@ _TOLERATED_EXCESS, _MOST_SHARPENING, _MOST_DATA_WEIGHT = 2, 4, 2
 # With a prior that has no units, the step size moves this share of the way to its target, in logs.
 # It starts where the noise is 8 times the most that the prior allows, which fills holes quickly.
 _PACE, FIRST_SLACK = 0.15, 8.0**2
-_FEW_STEPS = 6  # Of conjugate gradients. The next iteration starts where they end.
+_FEW_STEPS = 5  # Of conjugate gradients. The next iteration starts where they end.
+# The two estimates agree once their z differ by this share of the noise variance. Until then the
+# step size grows, by up to 12% an iteration, and to at most this multiple of its least value.
+_AGREEMENT, _GROWTH_POWER, _MOST_STIFFENING = 0.05, 0.1, 30
 
 Extrinsics = Callable[[], Messages]  # The messages that the paper would send, if they are wanted.
 
@@ -35,11 +38,14 @@ Extrinsics = Callable[[], Messages]  # The messages that the paper would send, i
 class PaperUpdate:
     """The extrinsic message, as it comes from the linear step."""
 
-    needs_message_on_z = False
     settles_on_x = False  # The run may end when the message on x has settled, whatever z's does.
 
     def __init__(self, prior: Prior, precisions: Precisions) -> None:
         self.prior, self.precisions = prior, precisions
+
+    @property
+    def needs_message_on_z(self) -> bool:
+        return not self.precisions.has_algorithm_1
 
     def limited(self, x1: Estimate) -> Estimate:
         """The denoiser's estimate, with a divergence that this update can work with."""
@@ -70,7 +76,7 @@ class ADMMUpdate(PaperUpdate):
     """
 
     @property
-    def needs_message_on_z(self) -> bool:  # type: ignore[override]
+    def needs_message_on_z(self) -> bool:
         return self.precisions.is_per_entry
 
     def of_x_and_z(
@@ -162,7 +168,12 @@ class UnitFreeADMMUpdate(ADMMUpdate):
         x2, z2 = operator.lmmse(x1 - dual, p2, precision_ratio(gamma, tau2))
         on_z = extrinsic(z2._replace(odds=z_odds), tau2)
         on_z = blend(constant(_Z_DAMPING, old.tau), *on_z, old.p, old.tau)
-        return Messages(x2.mean + dual, gamma, *on_z)
+        # Told of much noise, the denoiser flips details on and off, and never agrees with the linear
+        # step. A growing step size ends that (Chan, Wang and Elgendy, 2017).
+        gap = (tau2 * abs2(z2.mean - operator(x1))).mean(-1, keepdim=True)
+        growth = (gap / _AGREEMENT).clamp(1 / 3, 3) ** _GROWTH_POWER
+        raised = torch.maximum(gamma, torch.minimum(before * growth, _MOST_STIFFENING * least))
+        return Messages(x2.mean + dual * (gamma / raised), raised, *on_z)
 
 
 def _removed_noise(old: Messages, denoised: Messages) -> tuple[Tensor, Tensor]:
