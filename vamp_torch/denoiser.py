@@ -47,8 +47,12 @@ class Denoiser(Part):
 
     def estimate_entries(self, mean: Tensor, precision: Tensor, *y: Any) -> Estimate:
         """The posterior mean, with an α for each entry."""
+        return summarise_entries(precision, *self.entry_terms(mean, precision, *y))
+
+    def entry_terms(self, mean: Tensor, precision: Tensor, *y: Any) -> tuple[Tensor, ...]:
+        """What `summarise` takes after the precision, before any of it is averaged."""
         moments = self.posterior(mean, precision, *y)
-        return summarise_entries(precision, *moments, moments[0] - mean)
+        return *moments, moments[0] - mean
 
     @optional
     @shortcut_for("forward")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..messages import Estimate, summarise, summarise_entries
+from ..messages import Estimate, summarise
 from ..support.checks import require_choice
 from ..support.declaring import derived, shortcut_for
 from ..support.floats import moved
@@ -70,12 +70,12 @@ class EntrywiseChannel(Channel):
     ) -> Estimate:
         return summarise(precision, *self._masked_update(p, precision, y, mask))
 
-    def estimate_entries(
+    def entry_terms(
         self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor | None
-    ) -> Estimate:
+    ) -> tuple[Tensor, ...]:
         if self.is_hooked or not self.provides("direct_estimate"):
-            return super().estimate_entries(p, precision, y, mask)
-        return summarise_entries(precision, *self._masked_update(p, precision, y, mask))
+            return super().entry_terms(p, precision, y, mask)
+        return self._masked_update(p, precision, y, mask)
 
     def _masked_update(
         self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor | None
