@@ -168,8 +168,8 @@ class UnitFreeADMMUpdate(ADMMUpdate):
         x2, z2 = operator.lmmse(x1 - dual, p2, precision_ratio(gamma, tau2))
         on_z = extrinsic(z2._replace(odds=z_odds), tau2)
         on_z = blend(constant(_Z_DAMPING, old.tau), *on_z, old.p, old.tau)
-        # Told of much noise, the denoiser flips details on and off, and never agrees with the linear
-        # step. A growing step size ends that (Chan, Wang and Elgendy, 2017).
+        # Told of much noise, the denoiser flips details on and off, and never agrees with the
+        # linear step. A growing step size ends that (Chan, Wang and Elgendy, 2017).
         gap = (tau2 * abs2(z2.mean - operator(x1))).mean(-1, keepdim=True)
         growth = (gap / _AGREEMENT).clamp(1 / 3, 3) ** _GROWTH_POWER
         raised = torch.maximum(gamma, torch.minimum(before * growth, _MOST_STIFFENING * least))
