@@ -163,3 +163,21 @@ def test_a_plain_matrix_of_any_size_gives_what_its_operator_does(gain):
     )
     assert error_db(found.mean, wanted.mean) < -40
     assert torch.allclose(found.variance, wanted.variance, rtol=0.05)
+
+
+@pytest.mark.parametrize(("width", "snr_db"), [(2, 50), (3, 60)])
+def test_a_scene_behind_a_diffuser_comes_to_agree_with_y(width, snr_db, monkeypatch):
+    caustics = torch.tensor(gaussian_filter(torch.rand(SHAPE).numpy() ** 30, width, mode="wrap"))
+    A = vt.CircularConvolution(caustics / caustics.sum(), SHAPE)
+    x, prior = (
+        (blobs() > 0.3) * (1 + 0.3 * texture(0.8)),
+        vt.WaveletShrinkage(SHAPE, non_negative=True),
+    )
+    y, noise_var = measured(A, x, snr_db)
+
+    def misfit():
+        return A(vt.solve(A, y, prior, vt.AWGN(noise_var)).mean - x).square().mean()
+
+    with_growing_step = misfit()
+    monkeypatch.setattr("vamp_torch.updates._MOST_STIFFENING", 1)
+    assert with_growing_step < misfit() / 4
