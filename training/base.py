@@ -182,7 +182,7 @@ class NetworkModule(LightningModule):
         for name, parameter in sorted(trained.items(), key=lambda item: ".raw_" not in item[0]):
             by_rate.setdefault((".raw_" in name, self._peak_rate(name)), []).append(parameter)
         groups = [{"params": parameters, "lr": lr} for (_, lr), parameters in by_rate.items()]
-        schedules = [scalar_schedule if natural else weight_schedule for natural, _ in by_rate]
+        schedules: Any = [scalar_schedule if natural else weight_schedule for natural, _ in by_rate]
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedules)
         return {
