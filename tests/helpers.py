@@ -1,7 +1,10 @@
 from pathlib import Path
 
 import lightning
+import numpy as np
 import torch
+from matplotlib.cbook import get_sample_data
+from PIL import Image
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -32,6 +35,18 @@ def one_bit(rows=64, columns=16, signals=4, condition=10.0, dtype=torch.float32,
     channel = vt.Probit(1e-3, 0.01)
     net = vt.GLMVAMP(A, vt.BernoulliGaussian(1 / 8), channel, **{"iterations": 5, **options})
     return net, x, channel.sample(x @ A.T)
+
+
+def photograph(height, width):
+    """A grey portrait from 0 to 1, flattened, which no weights of ours were trained on."""
+    with Image.open(get_sample_data("grace_hopper.jpg", asfileobj=False)) as picture:
+        side = min(512, 3 * max(height, width))
+        grey = picture.convert("L").crop((256 - side // 2, 88, 256 + side // 2, 88 + side))
+    return torch.tensor(np.asarray(grey.resize((width, height)))).flatten() / 255
+
+
+def psnr(estimate, x):
+    return -mean_db((estimate - x).abs().square())
 
 
 def disturb(module, size=0.1):

@@ -1,5 +1,7 @@
 """Every operator, each beside its dense matrix as built independently."""
 
+import itertools
+
 import numpy as np
 import scipy.fft
 import scipy.ndimage
@@ -98,6 +100,21 @@ def learned(dtype):
     return vt.LearnedMatrix(A), A
 
 
+def blocks(rows, shape, block):
+    def make(dtype):
+        A = torch.randn(rows, np.prod(block), dtype=dtype)
+        sizes = (1,) * (len(shape) - len(block)) + block
+        corners = list(itertools.product(*map(range, [0] * len(shape), shape, sizes)))
+
+        def measure(x):
+            cuts = (tuple(slice(a, a + n) for a, n in zip(c, sizes, strict=True)) for c in corners)
+            return [array(A) @ x[cut].ravel() for cut in cuts]
+
+        return vt.Blocks(A, shape, block), columns_of(measure, shape)
+
+    return make
+
+
 OPERATORS = {
     "tall": dense(12, 5), "wide": dense(5, 12), "square": dense(6, 6), "low rank": dense(9, 7, 3),
     "factors": from_factors(False), "functions": from_factors(True),
@@ -109,5 +126,6 @@ OPERATORS = {
     "mask": lambda dtype: (vt.Mask(torch.as_tensor(MASK), dtype=dtype), np.eye(24)[MASK.ravel()]),
     "with dct": with_dct, "with haar": with_haar, "with matrix": with_matrix,
     "free tall": matrix_free(14, 8), "free wide": matrix_free(8, 14), "sparse": sparse,
-    "learned": learned,
+    "learned": learned, "blocks of a sequence": blocks(5, (12,), (4,)),
+    "blocks in colour": blocks(3, (2, 4, 6), (2, 3)),
 }  # fmt: skip

@@ -23,6 +23,7 @@ from .mimo import MIMODetector
 from .network import GLMVAMP, VAMP
 from .operators.base import Operator
 from .operators.basis import Composed, DCTBasis, HaarBasis
+from .operators.blocks import Blocks
 from .operators.dense import Dense, LearnedMatrix
 from .operators.imaging import CircularConvolution, Mask, MaskedFourier
 from .operators.matrix_free import MatrixFree
@@ -42,8 +43,10 @@ from .priors.l1 import L1
 from .priors.low_rank import LowRankMixture
 from .priors.mixture import Discrete, GaussianMixture
 from .priors.neural import NeuralPrior
+from .priors.photo import photo_prior
 from .priors.plug_in import PlugIn
 from .priors.shrinkage import Shrinkage
+from .priors.stationary import StationaryPrior
 from .priors.wavelets import WaveletShrinkage
 from .results import ConvergenceWarning, Posterior
 from .solving.solve import Solver, solve
@@ -59,6 +62,7 @@ __all__ = [
     "VAMP",
     "BernoulliExponential",
     "BernoulliGaussian",
+    "Blocks",
     "CNNDenoiser",
     "Calibrated",
     "Channel",
@@ -103,6 +107,7 @@ __all__ = [
     "Shrinkage",
     "Solver",
     "Sparse",
+    "StationaryPrior",
     "UnknownNoise",
     "WaveletShrinkage",
     "check_part",
@@ -113,6 +118,7 @@ __all__ = [
     "natural",
     "nmse",
     "phase_invariant_nmse",
+    "photo_prior",
     "random_matrix",
     "read_array",
     "save",

@@ -35,7 +35,7 @@ class GLMVAMPLayer(nn.Module):
         channel: p(y | z), likewise.
         damping: The weight of the new message, in (0, 1]; 1 is none.
         learn_damping: Whether that weight trains. It may then pass 1, and stays below 2.
-        precisions: "shared" or "entry", as for `GLMVAMP`.
+        precisions: "shared", "entry" or "block", as for `GLMVAMP`.
         update: "paper" or "admm", likewise.
         rescale: Also take a step in the signal's amplitude, likewise.
 
@@ -83,7 +83,7 @@ class GLMVAMPLayer(nn.Module):
 
     @property
     def precision_rule(self) -> Precisions:
-        return PRECISIONS[self.precisions]
+        return PRECISIONS[self.precisions].for_prior(self.prior)
 
     @property
     def update_rule(self) -> PaperUpdate:
@@ -118,7 +118,7 @@ class GLMVAMPLayer(nn.Module):
         x1 = self.denoise_x(r1, gamma1, operator)  # line 4
         r2, gamma2 = extrinsic(x1, gamma1, learned and (learned.gamma2, learned.r2))  # lines 5, 6
         tau = rule.of_z(tau1, operator)
-        z1 = rule.denoise(self.channel, p1, tau, data.y, data.mask)  # line 8
+        z1 = rule.denoise_z(self.channel, operator, p1, tau, data.y, data.mask)  # line 8
         p2, tau2 = extrinsic(z1, tau1, learned and (learned.tau2, learned.p2))  # lines 9, 10
         denoised = Messages(r2, gamma2, p2, tau2)
         if not self.rescale or self.channel.is_map:  # A step would move a mode off its optimum.
@@ -131,6 +131,7 @@ class GLMVAMPLayer(nn.Module):
     def couple(
         self, messages: Messages, operator: Operator, learned: LearnedFactors | None = None
     ) -> Messages:
+        messages = self.precision_rule.measured(messages, operator)
         _, gamma2, _, tau2 = messages
         x2, z2 = self.precision_rule.couple(messages, operator)  # lines 12 and 16
         r1, gamma1 = extrinsic(x2, gamma2, learned and (learned.gamma1, learned.r1))  # lines 13, 14
@@ -139,7 +140,8 @@ class GLMVAMPLayer(nn.Module):
 
     def denoise_x(self, r: Tensor, gamma: Tensor, operator: Operator) -> Estimate:
         rule = self.precision_rule
-        return self.update_rule.limited(rule.denoise(self.prior, r, rule.of_x(gamma, operator)))
+        estimate = rule.denoise_x(self.prior, operator, r, rule.of_x(gamma, operator))
+        return self.update_rule.limited(estimate)
 
     def for_signals(self, count: int, index: Tensor) -> Self:
         """This layer for some of `count` signals, if its parts hold values for each."""

@@ -14,7 +14,7 @@ class Messages(NamedTuple):
 
     Attributes:
         r: The mean of the message on x, (..., N).
-        gamma: Its precision, (..., 1); or (..., N) with `precisions="entry"`.
+        gamma: Its precision, (..., 1); or (..., N) with `precisions="entry"` or "block".
         p: The mean of the message on z = A x, (..., M).
         tau: Its precision, (..., 1); or (..., M).
 

@@ -16,8 +16,10 @@ from .channels.base import Channel
 from .layer import GLMVAMPLayer, VAMPLayer, require_model
 from .messages import LearnedFactors, Measurements, Messages
 from .operators.base import Operator
+from .operators.blocks import Blocks
 from .precisions import Precisions
 from .priors.base import Prior
+from .priors.stationary import StationaryPrior
 from .results import ConvergenceWarning, Posterior, widening_for, with_own_messages
 from .running.divergence import FIRST_JUDGED_ITERATION, LastStep, check_result, is_worse_than_zero
 from .running.given import with_parameters
@@ -84,6 +86,7 @@ class GLMVAMP(Part):
         precisions: "shared", the paper's one precision for a signal; or "entry", one for each entry
             of x and of z. That is expectation propagation. It suits small or structured matrices,
             costs a Cholesky factorisation for each signal and layer, and wants a damping near 0.4.
+            Or "block", one for each block of `Blocks`, which costs next to nothing.
         update: "paper"; or "admm", which is slower, but stable under a blur or with a neural
             denoiser. It has the paper's fixed points, unless the prior needs cautious steps.
         rescale: Each layer also takes a Newton step in the amplitude of x. Where y tells that
@@ -223,6 +226,13 @@ class GLMVAMP(Part):
         self.prior.require_precision_shape(operator.has_entry_precisions)
         self.prior.check_size(operator.shape[-1])
         self.channel.check_size(operator.shape[-2])
+        has_blocks = isinstance(operator, Blocks) and operator.count > 1
+        if has_blocks and self.precisions == "shared" and isinstance(self.prior, StationaryPrior):
+            warnings.warn(
+                "A flat block has far less error than a busy one, so one precision for all blocks "
+                'can diverge: use precisions="block".',
+                stacklevel=3,
+            )
 
     def _check_start(self, init: str | Messages | None, operator: Operator) -> None:
         if isinstance(init, str) and init != "paper":
@@ -470,7 +480,7 @@ class VAMP(GLMVAMP):
         tied: Whether the layers share their parameters.
         init: "paper", "prior" or `Messages`.
         checkpoint: Recompute each layer in the backward pass, to save memory.
-        precisions: "shared" or "entry", as for `GLMVAMP`.
+        precisions: "shared", "entry" or "block", as for `GLMVAMP`.
         update: "paper" or "admm", likewise.
 
     Examples:

@@ -1,9 +1,10 @@
-"""How many precisions a message has: the paper's one for a signal, or one for each entry."""
+"""How many precisions a message has: one for a signal, for each entry, or for each block."""
 
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
+from .block_precisions import PerBlock
 from .denoiser import Denoiser
 from .messages import Estimate, Messages, precision_ratio
 from .operators.base import Operator
@@ -16,8 +17,13 @@ from .support.special import abs2
 class Shared:
     """The paper's γ and τ. The linear step then needs only the SVD of A, which is found once."""
 
-    is_per_entry = False
+    is_per_entry = False  # The messages hold a precision for each entry.
+    has_algorithm_1 = True  # Under Gaussian noise, a layer can do with no message on z.
     most_damping = 0.9  # Adaptive damping starts here; a full step lets rare signals wander.
+
+    def for_prior(self, prior: Denoiser) -> Self:
+        """The form of this rule that suits the prior."""
+        return self
 
     def operator_from(self, given: Any, like: Operator | None = None) -> Operator:
         return as_operator(given, like)
@@ -34,8 +40,14 @@ class Shared:
         """The precision that the channel is given."""
         return operator.row_precision(tau)
 
-    def denoise(self, part: Denoiser, *message: Any) -> Estimate:
-        return part.estimate(*message)
+    def denoise_x(self, prior: Denoiser, operator: Operator, *message: Any) -> Estimate:
+        return prior.estimate(*message)
+
+    denoise_z = denoise_x
+
+    def measured(self, messages: Messages, operator: Operator) -> Messages:
+        """The denoisers' messages, with the precisions that the linear step is to go by."""
+        return messages
 
     def couple(self, messages: Messages, operator: Operator) -> tuple[Estimate, Estimate]:
         """The linear step: the estimates of x and of z under z = A x."""
@@ -66,8 +78,11 @@ class Shared:
 class PerEntry:
     """Expectation propagation. The linear step is a Cholesky factorisation for each signal."""
 
-    is_per_entry = True
+    is_per_entry = has_algorithm_1 = True
     most_damping = 0.5  # Every entry moves at once, so longer steps overshoot.
+
+    def for_prior(self, prior: Denoiser) -> Self:
+        return self
 
     def operator_from(self, given: Any, like: Operator | None = None) -> Operator:
         operator = as_operator(given, like, factorise=False)
@@ -82,8 +97,13 @@ class PerEntry:
 
     of_z = project = pooled = of_x  # No average is taken, so there is nothing to convert.
 
-    def denoise(self, part: Denoiser, *message: Any) -> Estimate:
-        return part.estimate_entries(*message)
+    def denoise_x(self, prior: Denoiser, operator: Operator, *message: Any) -> Estimate:
+        return prior.estimate_entries(*message)
+
+    denoise_z = denoise_x
+
+    def measured(self, messages: Messages, operator: Operator) -> Messages:
+        return messages
 
     def couple(self, messages: Messages, operator: Operator) -> tuple[Estimate, Estimate]:
         return operator.lmmse_entries(*messages)[:2]
@@ -98,5 +118,5 @@ class PerEntry:
         return times(variance, abs2(operator.to_dense()).mT)
 
 
-Precisions = Shared | PerEntry
-PRECISIONS: dict[str, Precisions] = {"shared": Shared(), "entry": PerEntry()}
+Precisions = Shared | PerEntry | PerBlock
+PRECISIONS: dict[str, Precisions] = {"shared": Shared(), "entry": PerEntry(), "block": PerBlock()}

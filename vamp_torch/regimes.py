@@ -49,4 +49,6 @@ def regime_of(prior: Prior, channel: Channel) -> Regime:
 
 def update_for(name: str, prior: Prior, channel: Channel, precisions: Precisions) -> PaperUpdate:
     kind = PaperUpdate if name == "paper" else regime_of(prior, channel).admm
+    if kind is UnitFreeADMMUpdate and precisions.is_per_entry:  # That form has one step size.
+        kind = CautiousADMMUpdate
     return kind(prior, precisions)

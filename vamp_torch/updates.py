@@ -126,7 +126,7 @@ class CautiousADMMUpdate(ADMMUpdate):
         # Under a blur or a mask the error is not white, and 1 / γ₁ exceeds the noise that the
         # denoiser finds to remove. Told of so much noise, it would smooth too much.
         found = bounded(abs2(removed).mean(-1, keepdim=True) / complement)
-        excess = bounded(found * gamma1).reciprocal()
+        excess = bounded(found * gamma1).mean(-1, keepdim=True).reciprocal()
         sharpening = (excess / _TOLERATED_EXCESS).pow(_EXCESS_POWER).clamp(1, _MOST_SHARPENING)
         gamma = self._step_size(old, gamma1 * sharpening)
         tau = projected.tau * excess.pow(_EXCESS_POWER).clamp(1, _MOST_DATA_WEIGHT)

@@ -50,6 +50,7 @@ def test_every_exported_class_is_covered():
         vt.PlugIn,
         vt.LowRankMixture,
         vt.NeuralPrior,
+        vt.StationaryPrior,
         vt.UnknownNoise,
         vt.Calibrated,
         vt.JointSparse,

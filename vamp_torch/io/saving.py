@@ -14,8 +14,11 @@ from ..messages import Messages
 from ..mimo import MIMODetector
 from ..network import GLMVAMP, VAMP
 from ..operators.base import Operator
+from ..operators.blocks import Blocks
 from ..operators.convolution import LearnedConvolution
 from ..operators.dense import PlainMatrix
+from ..priors.unit_free import UnitFreePrior
+from ..support.checks import as_shape
 from ..support.options import Message, Option
 from ..support.parameters import Part, pack, unpack
 from ..support.registry import exported
@@ -25,6 +28,7 @@ from .files import load_torch, save_torch
 
 FORMAT = "vamp-torch network"
 VERSION = 1
+_MOST_ENTRIES = 2**28  # Of a signal. Its messages would take tens of gigabytes.
 _LATER_OPTIONS = ("precisions", "update", "rescale", "noise_range", "hard_out")
 _LAYERS = {kind.__name__: kind for kind in (GLMVAMPLayer, VAMPLayer)}
 _UNEXPORTED = {kind.__name__: kind for kind in (PlainMatrix, LearnedConvolution)}
@@ -211,9 +215,14 @@ class _Decoder:
             return _LAYERS[value["layer"]](*parts, **value["options"])
         if "messages" in value:
             return Messages(*self.decode(value["messages"], name))
-        arguments = {key: self.decode(item, key) for key, item in value["arguments"].items()}
         if (kind := _loadable(value["class"])) is None:
             raise KeyError(value["class"])
+        given, arguments = dict(value["arguments"]), {}
+        if issubclass(kind, Blocks | UnitFreePrior):  # A few numbers serve a signal of any size.
+            arguments["shape"] = shape = as_shape("shape", given.pop("shape"))
+            if math.prod(shape) > _MOST_ENTRIES:
+                raise ValueError(f"{kind.__name__} declares a shape of {shape}, which is too large")
+        arguments |= {key: self.decode(item, key) for key, item in given.items()}
         self._within_budget(None, _declared_entries(kind, arguments), value["class"])
         return kind.rebuild(**arguments)
 

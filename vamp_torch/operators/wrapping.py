@@ -10,7 +10,7 @@ from .base import Operator
 
 
 class Wrapping(Operator):
-    """It has the rows and the singular values of `inner`, and changes only the coordinates of x."""
+    """Unless it says otherwise, it has the rows and the singular values of `inner`."""
 
     inner_name: str  # The attribute that holds `inner`, which is part of the saved format.
     is_iterative = derived(lambda wrapping: wrapping.inner.is_iterative)

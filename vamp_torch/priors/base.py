@@ -157,6 +157,14 @@ class Prior(Denoiser):
         """A prior of the same kind and size, fitted to the signals x in closed form."""
         raise self.missing("fitted_to", "a fit with no gradient step")
 
+    def turned(self) -> Sequence["Prior"]:
+        """Forms of this denoiser that are as good, but err differently. `solve` averages them."""
+        return [self]
+
+    def stand_in(self) -> "Prior":
+        """The prior that `solve` finds the noise with. Its variance must be its true divergence."""
+        return self
+
     def has_moments(self, like: Tensor) -> bool:
         """Whether `moments` gives a variance. A threshold's default one is 0."""
         batches = ((*each, 1) for each in self.batch_shapes().values())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -40,8 +40,14 @@ class UnitFreePrior(Prior):
 
     def at_size(self, var: Tensor) -> Self:
         view = shallow_copy(self)
-        view.rough_var = var
+        view.register_buffer("rough_var", var)  # From now on it is saved.
         return view
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        var = state.get(f"{prefix}rough_var")
+        like = self.rough_var.new_ones(1 if var is None else var.shape)
+        self.register_buffer("rough_var", like, persistent=var is not None)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def about(self, level: Tensor, var: Tensor) -> Self:
         view = self.at_size(var)
