@@ -12,7 +12,9 @@ PRIORS = {
     "non-negative": {"rate": "rate", "prior_scale": "scale"},
     "l1": {"weight": "weight"},
     "wavelets": {"shape": "shape", "non_negative": "non_negative"},
+    "photo": {"shape": "shape", "photo_weights": "weights"},
 }
+OF_IMAGES = "wavelets", "photo"
 _NOISE = {"noise_var": "noise_var"}
 CHANNELS = {
     "probit": {**_NOISE, "flip_prob": "flip_prob", "thresholds": "thresholds", "mode": "mode"},
@@ -42,10 +44,13 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     )
     files.add_argument("--matrix", metavar="FILE", help="A, with one row for each measurement")
     files.add_argument(
+        "--block", type=int, nargs="+", metavar="SIZE", help="A measures each such block of --shape"
+    )
+    files.add_argument(
         "--measurements", metavar="FILE", required=True, help="y: one signal or many"
     )
     files.add_argument(
-        "--out", metavar="FILE", required=True, help="the estimate, laid out as y is"
+        "--out", metavar="FILE", required=True, help="the estimate, laid out as y is; or a .png"
     )
     files.add_argument("--variances", metavar="FILE", help="write the posterior variances too")
     files.add_argument("--plot", metavar="FILE", help="draw the first estimates (.png, .pdf, .svg)")
@@ -77,7 +82,7 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     )
     model.add_argument("--model", metavar="FILE", help="a saved network, in place of the rest")
     model.add_argument("--prior", choices=PRIORS, help="(bernoulli-gaussian)")
-    model.add_argument("--channel", choices=CHANNELS, help="(probit: one bit; awgn with wavelets)")
+    model.add_argument("--channel", choices=CHANNELS, help="(probit: one bit; awgn for images)")
     model.add_argument("--intercept", action="store_true", help="fit z = A x + b, and print b")
     model.add_argument("--no-tune", action="store_true", help="switch self-tuning off")
     for name in PARAMETERS:
@@ -86,6 +91,8 @@ def add_to(parser: argparse.ArgumentParser) -> None:
             model.add_argument(spelled(name), metavar="A,B,...|FILE", help=takers)
         elif name == "shape":
             model.add_argument("--shape", type=int, nargs="+", metavar="SIZE", help=takers)
+        elif name == "photo_weights":
+            model.add_argument(spelled(name), metavar="FILE", help="from vamp train-photo-prior")
         elif name == "non_negative":
             model.add_argument("--non-negative", action="store_true", default=None, help=takers)
         elif name in _WORDS:
@@ -95,7 +102,7 @@ def add_to(parser: argparse.ArgumentParser) -> None:
 
     run = parser.add_argument_group("run")
     run.add_argument(
-        "--method", choices=("auto", "vamp", "entry", "admm"), help="run only this one (auto)"
+        "--method", choices=("auto", "vamp", "entry", "admm", "block"), help="run only this (auto)"
     )
     run.add_argument("--iterations", type=int, help="at most (200; 2000 for MAP; a network's own)")
     run.add_argument("--tol", type=float, help="relative change to stop at (1e-3; 1e-8 for MAP)")

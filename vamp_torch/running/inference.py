@@ -72,7 +72,8 @@ class Inference:
         messages, change, iterations = iterate(self._step, start, count, tol, narrow)
         if self.tuner is not None:
             self.tuner.finish()
-        last, rule = self._posterior(messages, self.problem.prior), self.layers[0].precision_rule
+        last = self.stepper.answer(self._posterior(messages, self.problem.prior))
+        rule = self.layers[0].precision_rule
         fitting = fits_dtype(last, rule.of_x(messages.gamma, self.problem.operator))
         change = change.squeeze(-1)
         converged = (change <= (max(_DEFAULT_TOLERANCE, least) if tol is None else tol)) & fitting
@@ -106,7 +107,7 @@ class Inference:
             messages = self.tuner.update(messages, self.data, operator, running)
         if self.history is not None:
             self.history.append(self._posterior(messages, layer.prior))
-        now = Iteration(index, layer, self.data, operator, self.measure)
+        now = Iteration(index, layer, self.data, operator, self.measure, running)
         fresh, moved = self.stepper.step(messages, now)
         moved = (
             moved
@@ -128,7 +129,7 @@ class Inference:
         parts = [m for layer in self.layers for m in layer.modules() if isinstance(m, Denoiser)]
         known = all(p.splits_by_signal and not p.is_hooked for p in parts)
         is_flat = start.r.ndim == len(self.problem.operator.shape) == 2
-        return known and is_flat and readable(start.r) is start.r
+        return known and is_flat and self.stepper.can_narrow and readable(start.r) is start.r
 
     def _narrow(self, kept: Tensor) -> None:
         count, self.data = len(self.data.y), self.data.for_signals(kept)

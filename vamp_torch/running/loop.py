@@ -45,6 +45,7 @@ def iterate(
             messages, change = fresh, moved
             continue
         messages = Messages(*(a.where(running, b) for a, b in zip(fresh, messages, strict=True)))
+        del fresh  # That of a large image would otherwise be held through the next step.
         change = torch.where(running, moved, change)
         running = running & ~(change <= tol)
         if holds(~running):

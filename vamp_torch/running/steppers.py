@@ -9,6 +9,7 @@ from torch import Tensor
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages, damp
 from ..operators.base import Operator
+from ..results import Iterate
 
 # Adaptive damping backs off by this factor after so many full steps' worth of no progress. It then
 # recovers so slowly that it takes a hundred good steps to undo one backing off.
@@ -25,12 +26,14 @@ class Iteration(NamedTuple):
     data: Measurements
     operator: Operator
     measure: Callable[[Messages, Messages], Tensor]
+    is_running: Tensor  # False for a signal that has converged, whose messages stay as they are.
 
 
 class Stepper:
     """One that adapts defines `adapt`, which then runs in place of the layer's own iteration."""
 
     is_adaptive = True
+    can_narrow = True
     change: Tensor
 
     def step(self, messages: Messages, now: Iteration) -> tuple[Messages, Tensor]:
@@ -45,6 +48,10 @@ class Stepper:
 
     def narrow(self, kept: Tensor) -> None:
         """Keep the state of these signals alone."""
+
+    def answer(self, last: Iterate) -> Iterate:
+        """The result of the run, given the posterior of its last messages."""
+        return last
 
 
 def _call_alone(number: int, layer: GLMVAMPLayer, *inputs: object) -> Messages:

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from ..operators.base import Operator
+from ..operators.basis import DCTBasis
+from ..operators.blocks import Blocks
 from ..operators.conditioned import Conditioned
 from ..operators.dense import Dense, is_factorisable
 from ..operators.matrix_free import MatrixFree, with_rows
@@ -26,6 +28,8 @@ _SAMPLED_VECTORS = 256  # Their correlations with all others cost far less than 
 _NEGLIGIBLE, _NEAR_COPY = 0.01, 0.9
 # Gaussian correlations have a kurtosis of 3, and hardly ever pass 6 deviations.
 _MOST_KURTOSIS, _MOST_DEVIATIONS = 3.5, 6
+_LEAST_BLOCK_ROWS, _LEAST_BLOCK_SIZE = 4, 16  # In a smaller matrix, no test can tell structure.
+_MOST_UNEVENNESS, _PROJECTING_RIDGE = 4.0, 1e-4
 
 
 class Design:
@@ -58,6 +62,8 @@ class Design:
         self.is_measured: Tensor | bool = True
         if isinstance(given, Operator):
             self.operator, self.candidates = given, [(given, Transform())]
+            if isinstance(given, Blocks) and model.regime.is_of_images:
+                self.is_generic = _sees_evenly(given)
             return
         require(values_of(given).any(), "A is all zeros, so y says nothing about x.")
         matrix = Scaled(given, has_intercept)
@@ -130,6 +136,27 @@ def _is_generic(matrix: Tensor) -> bool:
     is_gaussian = float(squares.square().mean()) < _MOST_KURTOSIS * mean**2
     is_gaussian = is_gaussian and peak < min(_MOST_DEVIATIONS**2 * mean, _NEAR_COPY)
     return peak < _NEGLIGIBLE or is_gaussian
+
+
+def _sees_evenly(blocks: Blocks) -> bool:
+    """Whether the matrix sees about the same share of every pixel and of every frequency.
+
+    A random one does. A mask, a blur or unscrambled Hadamard rows leave errors that are not white.
+    """
+    A, size = blocks.A.current(), blocks.A.shape[1]
+    if A.shape[0] < _LEAST_BLOCK_ROWS or size < _LEAST_BLOCK_SIZE:
+        return False
+    chosen = torch.randperm(size - 1, generator=seeded(), device="cpu")[:_SAMPLED_VECTORS] + 1
+    pixels = torch.nn.functional.one_hot(chosen, size).to(A.device, A.dtype)
+    waves = DCTBasis(blocks.block).to(A.anchor)(pixels)  # The flat level, at 0, is not among them.
+    ridge = _PROJECTING_RIDGE * A.row_energy().expand(len(chosen), 1)
+    for vectors in (pixels, waves):
+        seen = (vectors.conj() * A.correction(0 * vectors, A.project(A(vectors)), ridge)).sum(-1)
+        share = seen.real.mean()
+        by_chance = 2 * share * (1 - share) / size  # That of a beta distribution.
+        if seen.real.var() > _MOST_UNEVENNESS * by_chance + _PROJECTING_RIDGE:
+            return False
+    return True
 
 
 def __getattr__(name: str) -> type:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..operators.base import Operator
+from ..operators.blocks import Blocks
 from ..operators.dense import checked_matrix
 from ..operators.linear_operators import from_linear_operator
 from ..operators.sparse import as_coordinates, is_sparse
@@ -24,7 +25,7 @@ def as_matrix(
     """The batch's matrices in double precision, or one operator; the shape; the given dtype."""
     given = from_linear_operator(given)
     if isinstance(given, Operator):
-        most = MOST_ENTRIES_FORMED if prefers_dense else 0
+        most = MOST_ENTRIES_FORMED if prefers_dense and not isinstance(given, Blocks) else 0
         most = _MOST_ENTRIES_FOR_AN_INTERCEPT if intercept else most
         if len(given.shape) == 3 or math.prod(given.shape) <= most:
             given = given.to_dense()

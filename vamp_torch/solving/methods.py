@@ -54,6 +54,7 @@ METHODS = {
     "vamp": Method("vamp", "shared", "paper", 200, 1e-3),
     "entry": Method("entry", "entry", "paper", 100, 3e-3),
     "admm": Method("admm", "shared", "admm", 200, 1e-3),
+    "block": Method("block", "block", "paper", 200, 1e-3),
 }
 
 

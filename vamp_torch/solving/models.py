@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import torch
@@ -26,8 +26,9 @@ from ..priors.exponential import BernoulliExponential, Laplace
 from ..priors.gaussian import Gaussian
 from ..priors.l1 import L1
 from ..priors.mixture import Discrete, GaussianMixture
+from ..priors.photo import photo_prior
 from ..priors.wavelets import WaveletShrinkage
-from ..regimes import CONVEX, Regime, regime_of
+from ..regimes import CONVEX, UNIT_FREE, Regime, regime_of
 from ..running.sizing import LEAST_ENERGY, at_energy, energy_of_z, flat_fit, resized
 from ..running.tunable import can_be_resized, tells_size_weakly, tuned_labels
 from ..support.checks import require_choice
@@ -35,7 +36,7 @@ from ..support.options import Message, Option
 from ..support.parameters import shallow_copy
 from .chance import Chance, fit_chance
 
-PRIORS: dict[str, type[Prior]] = {
+PRIORS: dict[str, Callable[..., Prior]] = {
     "bernoulli-gaussian": BernoulliGaussian,
     "gaussian": Gaussian,
     "mixture": GaussianMixture,
@@ -44,6 +45,7 @@ PRIORS: dict[str, type[Prior]] = {
     "non-negative": BernoulliExponential,
     "l1": L1,
     "wavelets": WaveletShrinkage,
+    "photo": photo_prior,
 }
 CHANNELS: dict[str, type[Channel]] = {
     "probit": Probit,
@@ -102,6 +104,11 @@ class Model:
         return self.regime is CONVEX
 
     @property
+    def weighs_entries(self) -> bool:
+        """Whether each entry of x may get its own precision. ADMM with no units has one for all."""
+        return self.prior.takes_entry_precisions and self.regime is not UNIT_FREE
+
+    @property
     def scale_is_tuned(self) -> bool:
         """Whether the data set the size of x, and the prior says nothing of any one entry."""
         is_alike = set(self.prior.tunable()) == set(self.prior.constraints())
@@ -116,7 +123,7 @@ class Model:
     @property
     def wants_amplitude_step(self) -> bool:
         """It shortens a run and keeps its fixed points, unless tuning takes that step already."""
-        is_exact = self.prior.takes_entry_precisions and not self.is_map
+        is_exact = self.weighs_entries and not self.is_map
         return (
             is_exact
             and tells_size_weakly(self.channel)

@@ -7,7 +7,7 @@ the top in steps, for as long as each measurement is then better predicted from 
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -16,16 +16,20 @@ from torch.utils._pytree import tree_map
 from ..messages import Measurements, Messages, bounded
 from ..operators.base import Operator
 from ..operators.basis import DCTBasis
+from ..operators.blocks import Blocks
+from ..operators.matrix_free import with_rows
 from ..running.silence import empty_rows
+from ..running.steppers import FixedDamping
 from ..support.random import draw_like, seeded
 from ..support.special import abs2
 from ..updates import FIRST_SLACK
-from .methods import Method
+from .methods import METHODS, Method
 from .models import Model
 
 _FIRST_SHARE = 0.5  # Of the energy that a flat image leaves in y.
 _LEAST_STEP, _MOST_STEP, _MOST_STEPS = 1.6, 10.0, 24  # As factors on the noise variance.
 _ROUGH_TOLERANCE = 5e-3
+_ENOUGH_ENTRIES = 2**17
 _FIRST_ITERATIONS = 8  # The strong smoothing of the first run must fill the holes of a mask.
 _STRICTNESS = 1.12  # Plain cross-validation, with 1, lets a very noisy image keep its noise.
 _CLEAR = 1.05  # A smaller factor in the score can come from a run that has not settled.
@@ -44,7 +48,7 @@ class Noise(NamedTuple):
 
     variance: Tensor
     assumed: Tensor
-    start: Messages
+    start: Messages | None
     iterations: Tensor
 
 
@@ -76,6 +80,8 @@ class _LinearStep(NamedTuple):
 
 
 def search_noise(method: Method, model: Model, operator: Operator, data: Measurements) -> Noise:
+    if (stand_in := model.prior.stand_in()) is not model.prior:
+        return _by_stand_in(method, model.untuned(stand_in, model.channel), operator, data)
     mean, variance = model.prior.moments(data.y.new_zeros(len(data.y), operator.shape[-1]))
     flat, least = operator(mean), bounded(1 / operator.entry_precision(variance[:, :1]))
     linear = _LinearStep(operator, empty_rows(operator, data).to(least).mean(-1, True), least)
@@ -95,6 +101,22 @@ def search_noise(method: Method, model: Model, operator: Operator, data: Measure
         level = bounded(ceiling.where(is_texture, level))
         assumed = (level / _CAUTION).where(is_texture | ~is_measured & (free < _LITTLE_FREE), level)
     return Noise(level, assumed, linear.restarted(start, gamma2, assumed), iterations)
+
+
+def _by_stand_in(method: Method, model: Model, operator: Operator, data: Measurements) -> Noise:
+    """The search with a quick prior. Of a large image in blocks, the middle tells enough."""
+    quick = METHODS["admm"]._replace(stepper=FixedDamping, shows_progress=method.shows_progress)
+    if method.update == quick.update:
+        return search_noise(quick, model, operator, data)
+    y, mask, prior = data.y, data.mask, cast(Any, model.prior)
+    if isinstance(operator, Blocks) and operator.signal_shape == prior.shape:
+        operator, rows = operator.middle(_ENOUGH_ENTRIES)
+        y, mask = y[:, rows], None if mask is None else mask.expand(y.shape)[:, rows]
+        prior.shape = operator.signal_shape
+    if mask is not None:
+        shown = mask.expand(y.shape).all(0)
+        model, operator, y = model.unmasked(), with_rows(operator, shown), y * shown
+    return search_noise(quick, model, operator, Measurements(y))._replace(start=None)
 
 
 def _descend(

@@ -25,7 +25,8 @@ def answer_for(
         y, transforms = y - baseline.medians, [*transforms, baseline]
     data = checked_measurements(y, mask, design.operator, model.channel, [model.prior])
     is_image = model.regime.is_of_images and not design.has_intercept
-    if is_image and data.mask is not None and model.channel.is_additive:
+    is_by_block = plan[0].method.name == "block"  # It needs one matrix for all blocks.
+    if is_image and data.mask is not None and model.channel.is_additive and not is_by_block:
         answer = _with_mask_in_operator(design, model, plan, data)
     else:
         answer = _checked(design, model, plan, data)

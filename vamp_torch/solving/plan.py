@@ -9,10 +9,13 @@ from torch import Tensor
 
 from ..denoiser import over_groups
 from ..messages import Measurements
+from ..operators.blocks import Blocks
 from ..operators.cholesky import work_of
+from ..regimes import UNIT_FREE
 from ..running.splitting import Splitting
 from ..running.steppers import AdaptiveDamping, FixedDamping
 from ..running.tunable import tells_size_weakly
+from ..running.turning import Turning
 from .answer import Answer
 from .choosing import Choice, better, clearly_better, finer, unsettled, with_doubt
 from .design import Design
@@ -29,6 +32,10 @@ _ENTRY_WORK_IF_GENERIC, _ENTRY_WORK = 2**25, 2**31
 _LITTLE_NOISE = 1e-10  # It takes 23 iterations to come back up, in which small entries are found.
 # So few non-zero entries leave the prior's own scale open, by about this factor.
 _FEW_ENTRIES, _WIDER = 4.5, 4.0
+_BLOCK_ITERATIONS = 24
+# So few measurements of a block see some smooth shapes far better than others, and those overshoot.
+_FEW_ROWS, _FEW_ROWS_DAMPING = 32, 0.5
+_MOST_ENTRIES_IN_SILENCE = 2_000_000  # Of an image, which then takes about a minute.
 _MANY_OUTLIERS = 0.15  # Three times the share that tuning starts from.
 
 
@@ -88,16 +95,27 @@ class Stage(NamedTuple):
 
 def can_afford_entry(design: Design, model: Model) -> bool:
     limit = _ENTRY_WORK_IF_GENERIC if design.is_generic else _ENTRY_WORK
-    takes = model.prior.takes_entry_precisions and model.channel.takes_entry_precisions
+    takes = model.weighs_entries and model.channel.takes_entry_precisions
     return takes and work_of(design.operator.shape) <= limit
 
 
+def suits_blocks(design: Design, model: Model) -> bool:
+    takes = model.prior.takes_entry_precisions and model.channel.takes_entry_precisions
+    is_random = isinstance(design.operator, Blocks) and design.is_generic is not False
+    return takes and is_random and not model.is_map
+
+
 def plan_for(design: Design, model: Model, settings: Settings) -> list[Stage]:
-    vamp, entry, admm = (_budgeted(each, design, model, settings) for each in METHODS.values())
     if settings.method != "auto":
-        return [Stage(each) for each in (vamp, entry, admm) if each.name == settings.method]
+        return [Stage(_budgeted(METHODS[settings.method], design, model, settings))]
+    vamp, entry, admm, block = (_budgeted(m, design, model, settings) for m in METHODS.values())
+    if suits_blocks(design, model):
+        if not model.regime.is_quick:
+            return [Stage(block), Stage(admm, _in_doubt)]
+        vamp = block
     if not model.regime.is_quick:
-        if model.prior.needs_cautious_steps or design.is_generic is False:
+        is_cautious = model.prior.needs_cautious_steps or model.regime is UNIT_FREE
+        if is_cautious or design.is_generic is False:
             return [Stage(admm)]
         damped = vamp._replace(damping=settings.damping or _NEURAL_DAMPING)
         return [Stage(damped), Stage(admm, _in_doubt)]
@@ -138,11 +156,20 @@ def _budgeted(method: Method, design: Design, model: Model, settings: Settings) 
         method = method._replace(stepper=STEPPERS[regime.stepper])
     tol = regime.tolerances[is_double] if regime.tolerances else method.tol
     method = method._replace(iterations=regime.iterations or method.iterations, tol=tol)
+    if method.name == "block" and not regime.is_quick and isinstance(design.operator, Blocks):
+        has_few_rows = design.operator.A.shape[0] < _FEW_ROWS
+        damping = _FEW_ROWS_DAMPING if has_few_rows else _NEURAL_DAMPING
+        method = method._replace(iterations=_BLOCK_ITERATIONS, damping=damping)
     if settings.damping is not None:
         method = method._replace(damping=settings.damping, stepper=FixedDamping)
+    if len(model.prior.turned()) > 1:
+        method = method._replace(stepper=Turning)
     tol = method.tol if settings.tol is None else settings.tol
     iterations = settings.iterations or method.iterations
-    return method._replace(iterations=iterations, tol=tol, shows_progress=settings.progress)
+    is_long = regime.is_of_images and design.operator.shape[-1] > _MOST_ENTRIES_IN_SILENCE
+    return method._replace(
+        iterations=iterations, tol=tol, shows_progress=settings.progress or is_long
+    )
 
 
 def follow(plan: list[Stage], design: Design, model: Model, data: Measurements) -> Answer:

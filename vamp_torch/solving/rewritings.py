@@ -161,7 +161,7 @@ class ColumnNorms(Transform):
     @classmethod
     def found_for(cls, matrix: Scaled, model: Model) -> Self:
         norms = column_norms(matrix.unit)
-        return cls(norms if model.prior.takes_entry_precisions else _typical(norms))
+        return cls(norms if model.weighs_entries else _typical(norms))
 
     @property
     def note(self) -> str:  # type: ignore[override]

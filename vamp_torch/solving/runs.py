@@ -21,18 +21,21 @@ def run(
     method: Method, model: Model, design: Design, operator: Operator, data: Measurements
 ) -> Answer:
     start, found, spent = None, {}, torch.zeros((), dtype=torch.long, device=data.y.device)
-    if model.searches_noise and data.mask is None and not operator.has_intercept:
+    is_by_block = method.name == "block"
+    # Under a precision for each block, the message on z leaves each measurement out, as it should.
+    predicts_itself = model.regime.has_exact_variances or is_by_block
+    if model.searches_noise and (data.mask is None or is_by_block) and not operator.has_intercept:
         noise_var, assumed, start, spent = search_noise(method, model, operator, data)
         model, found = model.with_noise(assumed).untuned(), {"channel.noise_var": noise_var[:, 0]}
     post, (layers, _, operator, data) = method.infer(model, operator, data, start)
     tuned, rule, z_hat = layers[0], layers[0].precision_rule, operator(post.mean)
     intercept, hidden = operator.intercept_of(post.z_mean - z_hat), None
-    if not model.regime.has_exact_variances and model.channel.provides("log_partition"):
+    if not predicts_itself and model.channel.provides("log_partition"):
         held = model.with_noise(noise_var) if found else model.untuned(tuned.prior, tuned.channel)
         hidden = predict_hidden(method, held, operator, data)
         post = replace(post, variance=widened(post.variance, hidden, held, operator, data))
     scores = score(tuned, post, z_hat + intercept, data, operator, hidden)
-    is_settled = (post.change < SETTLED) | rule.is_per_entry
+    is_settled = (post.change < SETTLED) | (method.name == "entry")
     is_finite = (post.mean.isfinite() & post.variance.isfinite()).all(-1)
     is_astray = scores.misses_y | scores.is_off_scale | (scores.significance < -1)
     r, gamma, p, tau = post.messages

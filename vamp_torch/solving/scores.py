@@ -69,11 +69,13 @@ def score(
     if not channel.provides("log_partition"):
         return Scores(evidence, evidence, evidence, no, no, no, _is_off_scale(layer, post), no)
     level, gap = operator.intercept_of(post.z_mean), torch.zeros_like(z_hat)
+    regime = regime_of(layer.prior, channel)
+    if regime.is_of_images and not operator.has_intercept:  # Chance knows the flat level.
+        level = operator(layer.prior.moments(post.mean)[0])
     if hidden is not None:
         p, tau, counts = hidden
-        level = level if operator.has_intercept else operator(layer.prior.moments(post.mean)[0])
     else:
-        denoised = layer.denoise(post.messages, data, operator)
+        denoised = rule.measured(layer.denoise(post.messages, data, operator), operator)
         x, z = rule.couple(denoised, layer.update_rule.started(operator, post.messages, denoised))
         if _has_evidence(layer):
             evidence = _evidence(layer, denoised, x, z, data, operator)
@@ -92,7 +94,7 @@ def score(
     chance = fit_chance(channel, operator, data, Chance(level, spread)).message(operator, p)
     predicted, by_chance = log_probability(p + gap, tau), log_probability(*chance)
     unaided = by_chance
-    if not operator.has_intercept and hidden is None:
+    if not (operator.has_intercept or regime.is_of_images):
         of_prior = Chance(level, energy_of_z(layer.prior, operator, post.mean))
         unaided = log_probability(*of_prior.message(operator, p))
     fit = _or_worst((predicted - unaided).sum(-1) / counts.sum(-1))
@@ -109,9 +111,7 @@ def score(
     by_evidence = torch.where(post.change < SETTLED, by_evidence, significance / 2)
     significance = significance.fmin(by_evidence.relu().where(~has_excess, math.inf))
     is_worse = ~((log_probability(z_hat, chance[1]) - by_chance).sum(-1) > -_NATS)
-    has_exact_variances = (
-        regime_of(layer.prior, channel).has_exact_variances and not layer.prior.is_map
-    )
+    has_exact_variances = regime.has_exact_variances and not layer.prior.is_map
     return Scores(
         evidence,
         fit,

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..channels.base import Channel
 from ..operators.base import Operator
 from ..operators.basis import basis_of
+from ..operators.blocks import Blocks
 from ..operators.dense import Dense, require_products
 from ..operators.probing import are_alike, fingerprint
 from ..priors.base import Prior
@@ -50,9 +51,10 @@ class Solver:
         intercept: As for `solve`.
         prior_options: Arguments of a prior that is given by name, as in `{"rate": 0.05}`.
         channel_options: Likewise, as in `{"thresholds": [-1, 0, 1]}`.
-        method: "auto"; or "vamp", "entry" or "admm", to run that one alone.
+        method: "auto"; or "vamp", "entry", "admm" or "block", to run that one alone.
         iterations: The most for each method: by default 200, 100 for "entry", 2000 for a convex
-            MAP problem, 30 with a neural denoiser, and 100 with wavelets.
+            MAP problem, 30 with a neural denoiser, 100 with wavelets or a `StationaryPrior`, and
+            24 with that prior on `Blocks`.
         tol: The relative change to stop at: by default 1e-3, 3e-3 for "entry", and 1e-8 for a
             convex MAP problem.
         damping: A fixed weight of the new message. By default it adapts.
@@ -62,7 +64,8 @@ class Solver:
         device: Where to work. By default, where A is.
         products: `torch.bfloat16` for quicker products with a factorised A, as in `Dense`. By
             default it is that of A, if A is a `Dense`.
-        progress: Show a bar that counts the iterations of each method.
+        progress: Show a bar that counts the iterations of each method. An image of over two
+            million entries always has one.
 
     Examples:
         >>> A = vt.random_matrix(60, 100)
@@ -109,12 +112,14 @@ class Solver:
         given_device = A.device if isinstance(A, Tensor | Operator) else "cpu"
         self.device = torch.empty(0, device=device or given_device).device
         self._matrices, self.shape, self._given_dtype = as_matrix(
-            A, self.device, intercept, self.model.prior.takes_entry_precisions
+            A, self.device, intercept, self.model.weighs_entries
         )
         self.model.choose_tuned(tune, self.shape[-1])
         self.settings = Settings(method, iterations, tol, damping, bool(progress))
         first = self._matrices[0]
-        own = isinstance(first, Operator) or not self.model.prior.takes_entry_precisions
+        if method == "block" and not isinstance(first, Blocks):
+            raise ValueError("The method 'block' needs A as Blocks, and no intercept.")
+        own = isinstance(first, Operator) or not self.model.weighs_entries
         if not has_doubles(self.device):
             dtype = dtype or torch.float32
         self.dtype = checks.require_precision(
@@ -139,7 +144,7 @@ class Solver:
         if old is not None and are_alike(now, old):
             return
         if old is not None:
-            takes_entry = self.model.prior.takes_entry_precisions
+            takes_entry = self.model.weighs_entries
             self._matrices, self._designs = (
                 as_matrix(A, self.device, self.intercept, takes_entry)[0],
                 {},
@@ -202,7 +207,7 @@ class Solver:
         """What a user should know of how A is treated, as sentences."""
         design, model = self._design(0, complex_y), self.model
         notes = [each.note for each in reversed(design.transforms) if each.note]
-        is_bayesian = model.prior.takes_entry_precisions and not model.is_map
+        is_bayesian = model.weighs_entries and not model.is_map
         if design.is_generic is False and is_bayesian and not can_afford_entry(design, model):
             notes.append(_TOO_LARGE)
         return notes if model.channel.fixes_scale else [*notes, _NO_SCALE]
@@ -259,7 +264,8 @@ def solve(
             or `Operator`.
         y: (..., M), or (..., B, M). The masked entries of a masked array are missing.
         prior: An instance; or "bernoulli-gaussian", "gaussian", "mixture", "discrete", "laplace",
-            "non-negative" or "l1", which starts at the scale of the data; or "wavelets".
+            "non-negative" or "l1", which starts at the scale of the data; or "wavelets" or
+            "photo", which need `prior_options={"shape": ...}`.
         channel: An instance; or "probit", "awgn", "logistic", "quantized", "outliers", "poisson" or
             "magnitude", likewise.
         tune: Estimate the parameters for each signal, as `GLMVAMP.infer` does. A MAP problem is not
