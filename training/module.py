@@ -59,7 +59,7 @@ class VAMPModule(RecoveryModule):
         grow_every: Start with two layers, and add one after each so many steps; 0 is off.
         pretrain_steps: Spend the first steps on a tied prior alone, by its `denoising_loss`. Such a
             step costs a tenth of one through the network.
-        precisions: "shared" or "entry", as for `GLMVAMP`.
+        precisions: "shared", "entry" or "block", as for `GLMVAMP`.
         update: "paper" or "admm", likewise.
         calibrate: Wrap the channel in `Calibrated`, whose offsets and gains train at `weight_lr`.
         hidden_share: With no x, the share of each y that is hidden and predicted.

@@ -43,9 +43,10 @@ def fit(
 ) -> vt.GLMVAMP:
     """Train a network to recover signals like x from y ~ p(y | A x). It is returned in eval mode.
 
-    With x, it tries a sparse prior, a `LowRankMixture` and, given a shape, a `NeuralPrior`. It
-    keeps the best on the last tenth of the signals, which it does not train on, and prints that
-    choice beside a linear decoder's error. With y alone, it trains a sparse prior by `HeldOutLoss`.
+    With x, it tries a sparse prior, a `LowRankMixture` and, given a shape, a `NeuralPrior`, or
+    on `Blocks` a `StationaryPrior`. It keeps the best on the last tenth of the signals, which it
+    does not train on, and prints that choice beside a linear decoder's error. With y alone, it
+    trains a sparse prior by `HeldOutLoss`.
 
     Args:
         A: (M, N): a tensor, an array, a sparse matrix or an `Operator`. The network takes its dtype
@@ -55,7 +56,7 @@ def fit(
         channel: p(y | z). By default it is signs at 40 dB; or, if y is given, signs or Gaussian
             noise as y shows.
         shape: That of one signal: (length,), (height, width) or (channels, height, width). By
-            default it is that of x, if x holds images.
+            default it is that of `Blocks`; or that of x, if x holds images.
         prior: A prior to train, in place of the search.
         effort: It multiplies the number of steps, and widens the neural prior by its fourth root.
         out: A new folder below this gets the network, and a picture of some test signals. With
@@ -83,6 +84,8 @@ def fit(
     count = min(_SCORED_ENTRIES // data.operator.shape[-1], _MOST_SCORED) * min(effort, 1)
     count = max(round(count), _LEAST_SCORED)
     data.sizes = {split: of_data.get(f"{split}_size", count) for split in data.sizes}
+    if shape is None and isinstance(A, vt.Blocks) and len(A.signal_shape) <= 3:
+        shape = A.signal_shape
     shape = _shape_of(x, shape, data.operator.shape[-1])
     channel = VAMPModule(**of_channel).wrapped(_channel_for(data, channel), data)
 

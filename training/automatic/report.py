@@ -48,9 +48,8 @@ def summary(
         for name, decoder in decoders.items():
             found = errors(decoder, data, "validation")[0], *errors(decoder, data, "test")
             rows.append([name, *(f"{each:.1f}" for each in found)])
-    how = ", ".join(
-        f"{k}={getattr(best.net, k)!r}" for k in ("iterations", "damping", "update", "rescale")
-    )
+    options = "iterations", "damping", "precisions", "update", "rescale"
+    how = ", ".join(f"{name}={getattr(best.net, name)!r}" for name in options)
     return f"{table(rows)}\nKept: {name_of(best)}; {how}."
 
 

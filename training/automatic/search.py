@@ -72,9 +72,10 @@ class Search:
         assert isinstance(self.data.signals, SignalArrays)
         x = self.data.signals.of("train")[0]
         self.x = None if x is None else starts.thinned(x)
-        self.examples = (
-            None if self.x is None else starts.Examples(self.x, shape, runs.effort, self.data.seed)
-        )
+        self.examples = None
+        if self.x is not None:
+            has_blocks = isinstance(runs.operator, vt.Blocks)
+            self.examples = starts.Examples(self.x, shape, runs.effort, self.data.seed, has_blocks)
         self.margin = 0.0 if x is None else _CLEAR_GAIN
 
     def candidates(self, prior: vt.Prior | None) -> list[Candidate]:
@@ -108,6 +109,10 @@ class Search:
     def _network(self, prior: vt.Prior, settings: dict[str, Any]) -> vt.GLMVAMP:
         if self.channel.loses_phase:
             settings = settings | {"init": "spectral", "damping": min(settings["damping"], 0.8)}
+        if isinstance(self.runs.operator, vt.Blocks) and all(
+            part.takes_entry_precisions for part in (prior, self.channel)
+        ):
+            settings = settings | {"precisions": "block"}
         options = _NETWORK | settings | self.given
         return vt.GLMVAMP(self.runs.operator, prior, self.channel, **options)
 
@@ -163,7 +168,9 @@ class Search:
         y = self.data.fixed_batches("validation")[0].y
         with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
             trace = net.infer(y, trace=True).trace or ()
-        sigmas = torch.stack([each.messages.gamma[:, 0].rsqrt() for each in trace[1:]])
+        sigmas = torch.stack(
+            [each.messages.gamma.reciprocal().mean(-1).sqrt() for each in trace[1:]]
+        )
         least, most = sigmas.amin(0).quantile(0.1), sigmas.amax(0).quantile(0.9)
         return _WIDER[0] * float(least), _WIDER[1] * float(most)
 

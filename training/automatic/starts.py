@@ -1,7 +1,7 @@
 """The kinds of prior that `fit` tries, and its channel, as they start from the examples."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ class Examples(NamedTuple):
     shape: tuple[int, ...] | None
     effort: float
     seed: int
+    has_blocks: bool = False  # The operator is `Blocks`, which gives a map of precisions.
 
 
 def thinned(x: Tensor) -> Tensor:
@@ -61,13 +62,13 @@ def mixtures(examples: Examples) -> list[vt.Prior]:
 def neural(examples: Examples) -> list[vt.Prior]:
     if examples.shape is None:
         return []
-    prior = vt.NeuralPrior(
-        examples.shape,
-        hidden=8 * max(1, round(_HIDDEN * examples.effort**0.25 / 8)),
-        complex_signals=examples.x.is_complex(),
-        generator=generator_for(examples.seed, "weights"),
-    )
-    return [prior]
+    options: dict[str, Any] = {
+        "hidden": 8 * max(1, round(_HIDDEN * examples.effort**0.25 / 8)),
+        "generator": generator_for(examples.seed, "weights"),
+    }
+    if examples.has_blocks:
+        return [vt.StationaryPrior(examples.shape, **options)]
+    return [vt.NeuralPrior(examples.shape, complex_signals=examples.x.is_complex(), **options)]
 
 
 # Each gives the priors to choose among, if any suit. Those that pretrain come after one that does
