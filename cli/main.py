@@ -47,6 +47,14 @@ def build_parser() -> argparse.ArgumentParser:
     recover_flags.add_to(command("recover", "estimate x from a matrix and measurements in files"))
     command("fit", "train a network: vamp fit --config flipped_bits", add_help=False)
 
+    photos = command("train-photo-prior", "train the weights of photo_prior on your own pictures")
+    photos.add_argument("folder", help="holds the pictures, of which a tenth is held out")
+    photos.add_argument("--out", default="runs/photo-prior", help="a run that is there goes on")
+    photos.add_argument("--steps", type=int, default=16000, help="as for our own weights")
+    photos.add_argument("--batch-size", type=int, default=16, help="crops in a step")
+    photos.add_argument("--hidden", type=int, default=32, help="channels at the finest level")
+    photos.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+
     compare = command(
         "compare", "score a trained network beside untrained ones, on a config's data"
     )
@@ -94,6 +102,7 @@ def build_parser() -> argparse.ArgumentParser:
             "paper",
             "signals",
             "digits",
+            "photographs",
             "lista",
             "radio",
             "biht",
@@ -107,10 +116,9 @@ def build_parser() -> argparse.ArgumentParser:
             "coded",
         ),
         help="the paper's figures (the default); learned networks on measured signals, MNIST, "
-        "Learned ISTA's problem or radio channels; the paper's problem beside BIHT, structured "
-        "matrices, the "
-        "verdicts of solve, measured tables or scans, images beside DPIR, or MIMO detection beside "
-        "Sionna, uncoded or coded",
+        "photographs in blocks, Learned ISTA's problem or radio channels; the paper's problem "
+        "beside BIHT, structured matrices, the verdicts of solve, measured tables or scans, images "
+        "beside DPIR, or MIMO detection beside Sionna, uncoded or coded",
     )
     reproduce.add_argument("--model", help="a trained network, for restoration, mimo and coded")
     reproduce.add_argument("--data", metavar="FOLDER", help="the measured data, where needed")
@@ -138,7 +146,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # times the run itself, and this short spin costs nothing on an idle machine.
         os.environ.setdefault("GOMP_SPINCOUNT", "1000")
     try:
-        importlib.import_module(f"vamp_cli.commands.{options.command}").run(options)
+        name = options.command.replace("-", "_")
+        importlib.import_module(f"vamp_cli.commands.{name}").run(options)
     except KeyboardInterrupt:
         print("vamp: interrupted; files written earlier are whole.", file=sys.stderr)
         return 130

@@ -76,7 +76,7 @@ class Images(SignalSource):
                 raise OSError(f"Cannot download {self.source}; offline, use 'digits'.") from error
             cut = len(train) * 9 // 10
             return {"train": [*train[:cut]], "validation": [*train[cut:]], "test": [*test]}
-        images = list(_digits()) if self.source == "digits" else _folder(Path(self.source))
+        images = list(_digits()) if self.source == "digits" else read_folder(Path(self.source))
         splits = split_indices(len(images), f"images in {self.source}")
         return {split: [images[i] for i in chosen.tolist()] for split, chosen in splits.items()}
 
@@ -138,7 +138,8 @@ def photograph(name: str) -> Tensor:
     return image.movedim(-1, 0) if image.ndim == 3 else image
 
 
-def _folder(folder: Path) -> list[Tensor]:
+def read_folder(folder: Path) -> list[Tensor]:
+    """Every image below the folder, in the order of their names, as (3, height, width) bytes."""
     from PIL import Image, ImageOps
     from torchvision.transforms.v2.functional import pil_to_tensor
 
