@@ -73,11 +73,13 @@ def print_table(rows: Iterable[Sequence[str]]) -> list[Sequence[str]]:
     return done
 
 
-def arrays_in(folder: str | None, *keys: str) -> dict[str, dict[str, np.ndarray]]:
-    """Each .npz file in the folder that has these arrays, by its name."""
+def arrays_in(
+    folder: str | None, *keys: str, names: Sequence[str] = ()
+) -> dict[str, dict[str, np.ndarray]]:
+    """Each .npz file in the folder that has these arrays, and one of these names, by its name."""
     found = {}
     for path in sorted(Path(folder).glob("*.npz")) if folder else ():
         with np.load(path) as stored:
-            if set(keys) <= set(stored):
+            if set(keys) <= set(stored) and (not names or path.stem in names):
                 found[path.stem] = dict(stored)
     return found

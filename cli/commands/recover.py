@@ -24,6 +24,7 @@ from vamp_torch.support.checks import ImpossibleMeasurement, require_count
 from vamp_torch.support.sizes import signals_in_a_chunk
 
 from ..output import PICTURE_SUFFIXES, load_model, require_device, require_output
+from . import recover_pictures as pictures
 from .recover_files import read_matrix, read_measurements, read_options, refusal
 from .recover_model import by_network, by_solver, given_parameters, in_flags, takes_bits
 from .recover_report import Report, draw, plot
@@ -42,16 +43,19 @@ def _recover(options: Namespace) -> None:
     for name in ("iterations", "chunk_size"):
         if getattr(options, name) is not None:
             require_count(name, getattr(options, name))
-    net, matrix, rows, layout = _read_problem(options)
+    net, matrix, grid, rows, layout = _read_problem(options)
     is_complex = "c" in (rows.dtype.kind, getattr(matrix.dtype, "kind", None))
     if net is None:
-        recovery = by_solver(options, given, matrix, device, rows.dtype.kind == "c")
+        recovery = by_solver(options, given, matrix, grid, rows.dtype.kind == "c")
     else:
-        recovery = by_network(options, net, matrix, device, is_complex)
-    shape, dtype = (len(rows), matrix.shape[-1]), recovery.dtype
+        recovery = by_network(options, net, matrix, grid, is_complex)
+    sizes = grid.shape if grid else getattr(net.prior, "shape", None) if net else options.shape
+    shape, dtype = (len(rows), math.prod(grid.shape) if grid else matrix.shape[-1]), recovery.dtype
+    if pictures.is_picture(options.out):
+        pictures.require_picture(options.out, sizes, len(rows), dtype.is_complex)
     for path in filter(None, (options.out, options.variances)):
         require_fits(path, shape[0] * shape[1] * dtype.itemsize)
-    size = options.chunk_size or signals_in_a_chunk(matrix.shape)
+    size = options.chunk_size or signals_in_a_chunk((rows.shape[1], shape[1]))
     for number, chunk in enumerate(_chunks(rows, size, options)):  # All of y, before the long work.
         try:
             recovery.check(*chunk)
@@ -66,6 +70,7 @@ def _recover(options: Namespace) -> None:
         with tqdm(total=len(rows), unit="signal", leave=False, disable=None) as progress:
             for y, mask in _chunks(rows, size, options):
                 result = recovery.infer(y.to(device), mask)
+                result = result if grid is None else grid.cropped(result)
                 means[done : done + len(y)] = result.mean.numpy(force=True)
                 variances[done : done + len(y)] = result.variance.numpy(force=True)
                 report.add(result)
@@ -76,12 +81,13 @@ def _recover(options: Namespace) -> None:
             (options.variances, variances, "variance"),
             (options.out, means, "x"),
         ):
-            if path is not None:
+            if pictures.is_picture(path):
+                print(f"Wrote {path}: {pictures.write_picture(path, array.reshape(sizes))}.")
+            elif path is not None:
                 laid_out = {"vector": array[0], "rows": array, "columns": array.T}[layout]
                 write_array(path, laid_out, name)
                 print(f"Wrote {path}: {name}, of shape {laid_out.shape}.")
         if options.plot is not None:
-            sizes = getattr(net.prior, "shape", None) if net else options.shape
             if sizes is not None and len(sizes) > 1 and math.prod(sizes) == means.shape[1]:
                 draw(options.plot, means[:3].reshape(-1, *sizes))
             else:
@@ -95,7 +101,7 @@ def _check_outputs(options: Namespace) -> None:
     inputs = [spec for spec in (options.matrix, options.measurements, options.model) if spec]
     taken = {os.path.realpath(split_name(spec)[0]) for spec in inputs}
     outputs = (
-        (options.out, SUFFIXES),
+        (options.out, (*SUFFIXES, *pictures.SUFFIXES)),
         (options.variances, SUFFIXES),
         (options.plot, PICTURE_SUFFIXES),
     )
@@ -107,20 +113,24 @@ def _check_outputs(options: Namespace) -> None:
             require_output(path, suffixes, options.overwrite)
 
 
-def _read_problem(options: Namespace) -> tuple[vt.GLMVAMP | None, Any, np.ndarray, str]:
+def _read_problem(
+    options: Namespace,
+) -> tuple[vt.GLMVAMP | None, Any, pictures.Grid | None, np.ndarray, str]:
     limit = read_options(options).most_bytes
     net = None if options.model is None else load_model(options.model, vt.GLMVAMP, most_bytes=limit)
+    grid = pictures.grid_of(options, net)
     matrix: Any = net.operator if net and not options.matrix else read_matrix(options)
+    matrix = matrix.A if isinstance(matrix, vt.Blocks) else matrix
     if len(matrix.shape) != 2:
         raise ValueError(
             f"A has shape {matrix.shape}, but one matrix of rows and columns is needed."
         )
-    rows, layout = read_measurements(options, matrix, takes_bits(options, net))
+    rows, layout = read_measurements(options, matrix, grid, takes_bits(options, net))
     size = " x ".join(map(str, matrix.shape))
     print(f"Read A from {options.matrix or options.model}: {size}, {matrix.dtype}.")
     lying = "" if len(rows) == 1 else f" in {layout}"
     print(f"Read y from {options.measurements}: {len(rows)} signal(s){lying}, {rows.dtype}.")
-    return net, matrix, rows, layout
+    return net, matrix, grid, rows, layout
 
 
 def _chunks(

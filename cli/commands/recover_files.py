@@ -11,6 +11,9 @@ from vamp_torch.io.arrays.options import ReadOptions, listed, question
 from vamp_torch.io.arrays.reading import read_array, read_rows, split_name
 from vamp_torch.support.checks import ImpossibleMeasurement
 
+from .recover_flags import OF_IMAGES
+from .recover_pictures import Grid
+
 _ANSWERS = {"yes": True, "no": False}
 
 
@@ -26,23 +29,32 @@ def read_matrix(options: Namespace) -> Any:
     (path, _), (of_y, columns) = split_name(options.matrix), split_name(options.measurements)
     is_shared = os.path.realpath(path) == os.path.realpath(of_y)
     reading = replace(read_options(options), without=columns if is_shared else None)
-    reading = replace(reading, keeps_sparse=options.prior == "wavelets")
+    reading = replace(reading, keeps_sparse=options.prior in OF_IMAGES and not options.block)
     if options.complex_columns == "yes":  # It speaks of y. Those of A pair up by their names.
         reading = replace(reading, complex_columns=None)
     return read_array(options.matrix, reading)
 
 
-def read_measurements(options: Namespace, matrix: Any, as_bits: bool) -> tuple[np.ndarray, str]:
+def read_measurements(
+    options: Namespace, matrix: Any, grid: Grid | None, as_bits: bool
+) -> tuple[np.ndarray, str]:
+    """The signals as rows, and how they lay in the file. With a grid, `matrix` is a block's."""
     spec, reading = options.measurements, read_options(options)
     reading = replace(
         reading, allow_nan=options.nan_is_missing, labels=as_bits, packed_bits=options.packed_bits
     )
-    rows, layout = read_rows(spec, matrix.shape[0], options.signals, reading, "signals")
+    length = matrix.shape[0]
+    if grid is not None and grid.lies_by_block(spec, length, reading):
+        return read_rows(spec, length, options.signals, reading, "signals")[0].reshape(
+            1, -1
+        ), "vector"
+    length *= 1 if grid is None else grid.block_count
+    rows, layout = read_rows(spec, length, options.signals, reading, "signals")
     is_complex = "complex" in str(matrix.dtype) and options.channel != "magnitude"
     if is_complex and len(rows) == 2 and rows.dtype.kind != "c" and not options.complex_columns:
         doubt = f"A is complex, so {spec} may hold two signals, or the two parts of one"
         raise question(doubt, "complex_columns")
-    if isinstance(matrix, np.ndarray) and not options.keep_equal_column:
+    if isinstance(matrix, np.ndarray) and grid is None and not options.keep_equal_column:
         _require_no_copy(options, matrix, rows[:8], as_bits)
     return rows, layout
 

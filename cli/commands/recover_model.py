@@ -16,7 +16,8 @@ from vamp_torch.io.arrays.tensors import to_matrix, to_operator, to_tensor, with
 from vamp_torch.support.options import Option, reworded
 from vamp_torch.support.progress import counting
 
-from .recover_flags import CHANNELS, LISTS, PARAMETERS, PRIORS, spelled
+from .recover_flags import CHANNELS, LISTS, OF_IMAGES, PARAMETERS, PRIORS, spelled
+from .recover_pictures import Grid
 
 # In place of the library's advice that only a user of Python could follow.
 _REMEDIES = {
@@ -35,13 +36,14 @@ def given_parameters(options: Namespace) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in PARAMETERS}
     given = {name: value for name, value in given.items() if value is not None}
     if options.model is not None:
-        settings = "prior", "channel", "damping", "method", "intercept"
+        settings = "prior", "channel", "damping", "method", "intercept", "block"
         others = [name for name in settings if getattr(options, name)]
         if clashing := [*others, *given]:
             raise ValueError(f"--model brings its own settings: drop {spelled(clashing[0])}.")
         return {}
     prior, channel = _names(options)
-    for name in given.keys() - PRIORS[prior].keys() - CHANNELS[channel].keys():
+    of_blocks = {"shape"} if options.block else set()
+    for name in given.keys() - PRIORS[prior].keys() - CHANNELS[channel].keys() - of_blocks:
         raise ValueError(
             f"{spelled(name)} is no parameter of {prior} or {channel}: set --prior or --channel."
         )
@@ -49,7 +51,7 @@ def given_parameters(options: Namespace) -> dict[str, Any]:
 
 
 def _names(options: Namespace) -> tuple[str, str]:
-    usual = "awgn" if options.prior == "wavelets" else "probit"  # Scans are seldom of one bit.
+    usual = "awgn" if options.prior in OF_IMAGES else "probit"  # Images are seldom of one bit.
     return options.prior or "bernoulli-gaussian", options.channel or usual
 
 
@@ -66,7 +68,8 @@ def in_flags(error: Exception, options: Namespace) -> str:
     def as_flag(option: Option) -> str:
         name, value, owner, _ = option
         if owner is not None and options.model is None:
-            flags = PRIORS[prior] if issubclass(owner, vt.Prior) else CHANNELS[channel]
+            is_channel = isinstance(owner, type) and not issubclass(owner, vt.Prior)
+            flags = CHANNELS[channel] if is_channel else PRIORS[prior]
             name = next((flag for flag, argument in flags.items() if argument == name), "")
         elif owner is not None:  # A part of a saved network, which no flag has set.
             name = ""
@@ -94,16 +97,24 @@ class Recovery(NamedTuple):
 
 
 def by_solver(
-    options: Namespace, given: dict[str, Any], matrix: Any, device: torch.device, complex_y: bool
+    options: Namespace, given: dict[str, Any], matrix: Any, grid: Grid | None, complex_y: bool
 ) -> Recovery:
-    prior, channel = _names(options)
+    (prior, channel), device = _names(options), torch.device(options.device)
+    # In float64 the convolutions of the photograph prior are several times slower, for no gain.
+    dtype = torch.float32 if options.float32 or prior == "photo" else torch.float64
+    A = to_matrix(matrix)
+    if grid is not None:
+        inner = to_operator(matrix, dtype.to_complex() if complex_y else dtype)
+        A = vt.Blocks(with_products(inner, options.products), grid.padded, grid.block)
+        given = given | {"shape": grid.padded}
+        if channel == "probit" and len(given.get("thresholds", ())) == matrix.shape[0] > 1:
+            given["thresholds"] = torch.as_tensor(given["thresholds"]).repeat(grid.block_count)
     prior_options, channel_options = (
         {key: given[flag] for flag, key in flags.items() if flag in given}
         for flags in (PRIORS[prior], CHANNELS[channel])
     )
-    dtype = torch.float32 if options.float32 else torch.float64
     solver = vt.Solver(
-        to_matrix(matrix),
+        A,
         prior,
         channel,
         tune=not options.no_tune,
@@ -128,15 +139,17 @@ def by_solver(
 
 
 def by_network(
-    options: Namespace, net: vt.GLMVAMP, matrix: Any, device: torch.device, is_complex: bool
+    options: Namespace, net: vt.GLMVAMP, matrix: Any, grid: Grid | None, is_complex: bool
 ) -> Recovery:
-    net = net.float() if options.float32 else net
+    net, device = net.float() if options.float32 else net, torch.device(options.device)
     if options.matrix is not None:
         dtype = net.operator.anchor.dtype
         normalise = isinstance(net.operator, vt.Normalised)
         net.operator = to_operator(matrix, dtype.to_complex() if is_complex else dtype, normalise)
-        net.prior.check_size(matrix.shape[1])
-        net.channel.check_size(matrix.shape[0])
+        if grid is not None:
+            net.operator = vt.Blocks(net.operator, *grid)
+        net.prior.check_size(net.operator.shape[1])
+        net.channel.check_size(net.operator.shape[0])
     net.operator = with_products(net.operator, options.products)
     net, parts = net.to(device), (net.prior, net.channel)
     print(f"Model: {', '.join(f'{type(part).__name__}({part.extra_repr()})' for part in parts)}.")

@@ -102,7 +102,7 @@ def plot(path: str, means: np.ndarray, variances: np.ndarray) -> None:
 
 
 def draw(path: str, images: np.ndarray) -> None:
-    """Each image, as its magnitude if it is complex; of a volume, the middle slice."""
+    """Each image, as its magnitude if it is complex; of a volume or of colours, the middle one."""
     images = images[:, images.shape[1] // 2] if images.ndim == 4 else images
     with figure(path, 4.6 * len(images), 4) as canvas:
         panels = canvas.subplots(1, len(images), squeeze=False)[0]

@@ -16,6 +16,7 @@ def run(options: Namespace) -> None:
     experiments |= {"mimo": _mimo, "coded": _coded, "calibration": _calibration}
     experiments |= {"tables": _tables, "scans": _scans, "biht": _biht, "everyday": _everyday}
     experiments |= {"signals": _signals, "digits": _digits, "lista": _lista, "radio": _radio}
+    experiments |= {"photographs": _photographs}
     experiments[options.experiment](options)
 
 
@@ -118,6 +119,19 @@ def _scans(options: Namespace) -> None:
     picture = new_folder(options.out) / "scans.png"
     print("NMSE in dB against the reference.")
     print_table(scans.rows(found, picture, _draws(options, 40, 1)))
+    print(f"Wrote {picture}.")
+
+
+def _photographs(options: Namespace) -> None:
+    from ..experiments import photographs
+
+    found = arrays_in(options.data, names=("set11", "block_matrices"))
+    if len(found) < 2:
+        raise ValueError("Give --data, a folder with set11.npz and block_matrices.npz.")
+    images = dict(list(found["set11"].items())[: _draws(options, len(found["set11"]), 1)])
+    picture = new_folder(options.out) / "photographs.png"
+    print(f"Mean PSNR in dB, over {len(images)} photograph(s).")
+    print_table(photographs.rows(images, found["block_matrices"], picture, options.seed))
     print(f"Wrote {picture}.")
 
 
