@@ -49,9 +49,9 @@ class Grid(NamedTuple):
             return False
         if sorted(found) != sorted((self.block_count, rows)):
             raise ValueError(
-                f"{spec} has shape {found}, but a signal of shape {self.shape} has {self.block_count} "
-                f"blocks of {rows} measurements: give all {self.block_count * rows} as a vector, or a "
-                "row for each block. Check --shape and --block."
+                f"{spec} has shape {found}, but a signal of shape {self.shape} has "
+                f"{self.block_count} blocks of {rows} measurements: give them all as a vector, or "
+                "a row for each block. Check --shape and --block."
             )
         return True
 
