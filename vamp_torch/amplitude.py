@@ -5,6 +5,8 @@ threshold says nothing, and those are the ones that move most when x grows. So a
 linear step goes a small share of the way that it should.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,8 @@ from .messages import Estimate, Messages
 from .support.cpu import constant
 
 _LONGEST_STEP = 0.7  # A factor of 2. The evidence is far from quadratic over a wider range.
+
+Slopes = tuple[Tensor, Tensor] | None  # The slope and the curvature in log-amplitude, if known.
 
 
 def _sum(left: Tensor, right: Tensor, precision: Tensor) -> Tensor:
@@ -47,8 +51,23 @@ def slopes_in_scale(
     return _sum(z, step, tau) - total, curvature, assumed
 
 
+def slopes_of_prior(x: Estimate, gamma: Tensor) -> Slopes:
+    """Those of a prior that treats each entry apart, from its answer x at the precision γ."""
+    if x.information is None:
+        return None
+    size = constant(x.mean.shape[-1], gamma)
+    slope = torch.addcdiv(_sum(x.mean, x.step, gamma), size, x.odds + constant(1, gamma))
+    return slope, _sum(x.mean, x.mean * x.information(), gamma).abs()
+
+
+def slopes_of_observation(x: Tensor, variance: Tensor, centre: Tensor, t: Tensor) -> Slopes:
+    """Those of the likelihood N(centre; x, 1 / t), at an estimate with this variance."""
+    blur = (t * variance).expand(x.shape).sum(-1, True)
+    return _sum(x, centre - x, t) - blur, _sum(x, x, t)
+
+
 def amplitude_step(
-    z: Estimate, p: Tensor, tau: Tensor, x: Estimate | None, gamma: Tensor, gain: Tensor | None
+    z: Estimate, p: Tensor, tau: Tensor, of_x: Sequence[Slopes], gain: Tensor | None
 ) -> Tensor:
     """The part of a Newton step in log-amplitude that the layer would leave, of shape (..., 1).
 
@@ -56,9 +75,8 @@ def amplitude_step(
         z: The channel's answer to the message (p, τ).
         p: That message's mean.
         tau: Its precision.
-        x: The answer of a prior that treats each entry apart. With its slope added, the step is 0
-            at VAMP's fixed points. Another prior's curvature is unknown, so it is left out.
-        gamma: The precision that the prior was given.
+        of_x: The slopes of the factors on x. With all of them, the step is 0 at VAMP's fixed
+            points. A prior that couples the entries has an unknown curvature, and is left out.
         gain: A learned factor on the step.
     """
     if z.information is None:  # Each entry has a τ of its own, so the layer leaves nothing.
@@ -68,10 +86,8 @@ def amplitude_step(
         information = information.expand(z.step.shape)
     slope, curvature, assumed = slopes_in_scale(p, tau, z.mean, z.step, information)
     left = (assumed - curvature).relu() / torch.maximum(assumed, one)
-    if x is not None and x.information is not None:
-        size = constant(x.mean.shape[-1], one)
-        slope = torch.addcdiv(slope + _sum(x.mean, x.step, gamma), size, x.odds + one)
-        curvature = curvature + _sum(x.mean, x.mean * x.information(), gamma).abs()
+    for own_slope, own_curvature in filter(None, of_x):
+        slope, curvature = slope + own_slope, curvature + own_curvature
     step = slope * left / (curvature + one)  # The 1 is for a y that tells no size.
     return (step if gain is None else gain * step).clamp(-_LONGEST_STEP, _LONGEST_STEP)
 

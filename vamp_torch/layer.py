@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .amplitude import amplitude_step, stretched
+from .amplitude import Slopes, amplitude_step, slopes_of_prior, stretched
 from .channels.awgn import AWGN
 from .channels.base import Channel
 from .messages import Estimate, LearnedFactors, Measurements, Messages, blend, damp, extrinsic
@@ -123,10 +123,13 @@ class GLMVAMPLayer(nn.Module):
         denoised = Messages(r2, gamma2, p2, tau2)
         if not self.rescale or self.channel.is_map:  # A step would move a mode off its optimum.
             return denoised
-        of_x = x1 if self.prior.takes_entry_precisions else None, rule.of_x(gamma1, operator)
-        return stretched(
-            denoised, amplitude_step(z1, p1, tau, *of_x, learned and learned.amplitude)
-        )
+        of_x = self._slopes_on_x(x1, gamma1, operator)
+        return stretched(denoised, amplitude_step(z1, p1, tau, of_x, learned and learned.amplitude))
+
+    def _slopes_on_x(self, x1: Estimate, gamma: Tensor, operator: Operator) -> list[Slopes]:
+        if not self.prior.takes_entry_precisions:
+            return []
+        return [slopes_of_prior(x1, self.precision_rule.of_x(gamma, operator))]
 
     def couple(
         self, messages: Messages, operator: Operator, learned: LearnedFactors | None = None
