@@ -1,7 +1,6 @@
 """How good an answer is, told without x: by its evidence, and by how well it predicts y."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from ..messages import Estimate, Measurements, Messages, extrinsic
 from ..operators.base import Operator
 from ..regimes import NEURAL, regime_of
 from ..results import Posterior
+from ..running.significance import LEAST_NATS, significance_of
 from ..running.silence import empty_rows
 from ..running.sizing import energy_of_z
 from ..running.slopes import Residuals
@@ -23,15 +23,11 @@ from ..support.special import abs2, log_normal
 from .chance import Chance, fit_chance
 from .residuals import are_too_large, follow_a_trend, unexplained_variance
 
-# An answer predicts y if its gain over chance passes so many standard errors, and then so many
-# nats. The first is a one-sided test at 5%. The second allows for the parameters that were tuned.
-_STANDARD_ERRORS, _NATS = 1.64, 1.0
 # Under a sparse prior, each measurement has helped to choose the entries that then predict it. So
 # the evidence, which pays for that choice, must also pass that of chance, by odds of 20 to 1.
 _LEAST_BAYES_FACTOR = 3.0
 SETTLED = 0.05  # With a larger change, the evidence means little.
 _OFF_SCALE = 25.0  # In variance.
-_WORST_LOSS = 5.0  # In nats: one wild measurement must not outweigh all the others.
 
 
 class Scores(NamedTuple):
@@ -105,12 +101,12 @@ def score(
         predicted = log_probability(p + gap, 1 / (1 / tau + added))
     # Signals that share a support stand or fall together.
     pooled = partial(over_groups, torch.sum, size=layer.prior.group_size)
-    significance = _significance(predicted - by_chance, counts, pooled)
+    significance = significance_of(predicted - by_chance, counts, pooled)
     lead = evidence - _evidence_of(chance, channel, whole, operator)
     by_evidence = pooled(lead[:, None])[:, 0] / _LEAST_BAYES_FACTOR
     by_evidence = torch.where(post.change < SETTLED, by_evidence, significance / 2)
     significance = significance.fmin(by_evidence.relu().where(~has_excess, math.inf))
-    is_worse = ~((log_probability(z_hat, chance[1]) - by_chance).sum(-1) > -_NATS)
+    is_worse = ~((log_probability(z_hat, chance[1]) - by_chance).sum(-1) > -LEAST_NATS)
     has_exact_variances = regime.has_exact_variances and not layer.prior.is_map
     return Scores(
         evidence,
@@ -147,15 +143,6 @@ def _evidence_of(
     information = Residuals.of(channel, *chance, data.y, data.mask).information
     half = 1.0 if data.y.is_complex() else 0.5
     return evidence - half * (chance[1] * information).sum(-1).abs().log()
-
-
-def _significance(gains: Tensor, counts: Tensor, pooled: Callable[[Tensor], Tensor]) -> Tensor:
-    """A paired test, since each measurement is predicted both ways."""
-    gains = gains.nan_to_num(-_WORST_LOSS).clamp_min(-_WORST_LOSS)
-    total = gains.sum(-1, keepdim=True)
-    deviations = (gains - total / counts.sum(-1, keepdim=True).clamp_min(1)) * counts
-    error = pooled(deviations.square().sum(-1, keepdim=True)).sqrt()
-    return (pooled(total) / (_STANDARD_ERRORS * error + _NATS))[:, 0]
 
 
 def _has_evidence(layer: GLMVAMPLayer) -> bool:
