@@ -79,6 +79,7 @@ class VAMPModule(RecoveryModule):
 
     held_out: vt.HeldOutLoss
     hidden_share = 0.15
+    keeps_denoising = False  # Through the layers, the prior's own loss as a denoiser counts too.
     settings = _SETTINGS
     validation_average: Average | None = None
     _y_place_in_predict = 0  # A module that was given its network takes (x, y) there too.

@@ -136,3 +136,14 @@ def test_an_untrained_network_already_has_the_units_of_its_data():
     net = VAMPModule(given).untrained(MeasurementData(vt.random_matrix(16, 32), x))
     assert relative(net.prior.moments(x[0])[0], x.mean(0)) < 0.01
     assert not given.has_units
+
+
+def test_it_pretrains_on_some_noise_below_what_the_layers_give():
+    x, levels = torch.randn(4000, 8), []
+    prior = vt.NeuralPrior((8,), hidden=2).set_units(x)
+    prior.expect_noise(0.1, 0.5)
+    prior.register_forward_hook(lambda _, inputs, __: levels.append(inputs[1].rsqrt()))
+    prior.denoising_loss(x, lambda estimate, truth: (estimate - truth).square().mean())
+    assert prior.noise_range == pytest.approx((0.025, 0.5))
+    assert 0.025 <= levels[0].min() < 0.026 and 0.49 < levels[0].max() <= 0.5
+    assert (levels[0] < 0.1).float().mean() == pytest.approx(0.35, abs=0.03)

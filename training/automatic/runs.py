@@ -74,6 +74,7 @@ class Runs:
         # A prior far from the truth needs a high rate. At ten times the usual one, the corrections
         # overshoot, and derail a few signals in a hundred: too few for validation to show.
         module.most_correction_lr = _RATE
+        module.keeps_denoising = net.prior.learns_variance and net.prior.provides("denoising_loss")
         # Twice the layers of a neural prior get half the steps, which keeps the time in hand.
         share = min(1, 10 / net.iterations) if net.prior.learns_variance else 1
         steps = self._steps(_STEPS_THROUGH_LAYERS * share)

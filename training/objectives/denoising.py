@@ -1,4 +1,4 @@
-"""The objective of pretraining."""
+"""The objectives that use a prior's own loss as a denoiser."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ from torch import Tensor
 import vamp_torch as vt
 
 from ..data.batches import Item
+from ..losses import ERRORS, loss_in_db
 from .error import ErrorAgainstX
 
 
@@ -21,3 +22,18 @@ class Denoising(ErrorAgainstX):
 
     def loss(self, net: vt.GLMVAMP, item: Item, depth: int) -> Tensor:
         return net.prior.denoising_loss(item["x"].to(net.operator.dtype), self.in_decibels)
+
+
+class ErrorAndDenoising(Denoising):
+    """The error through the layers, which alone would make the prior forget low noise."""
+
+    def suits(self, item: Item, step: int | None) -> bool:
+        return "x" in item and step is not None and self.module.keeps_denoising
+
+    def loss(self, net: vt.GLMVAMP, item: Item, depth: int) -> Tensor:
+        def over_all_levels(estimate: Tensor, x: Tensor) -> Tensor:
+            return loss_in_db(ERRORS[self.module.error](estimate, x), "log")
+
+        alone = net.prior.denoising_loss(item["x"].to(net.operator.dtype), over_all_levels)
+        # Only its gradient is added, so that the value that is logged stays the network's error.
+        return ErrorAgainstX.loss(self, net, item, depth) + (alone - alone.detach())

@@ -23,6 +23,8 @@ _USUAL_NOISE = 0.03, 8.0  # Over the signals' spread: from a good answer to no a
 _MOST_LOG_FACTOR = 12.0  # On the variance.
 _SAMPLED = 1000  # Signals that the median is taken from.
 _STRANGE_SHARE, _STRANGE_GAIN = 0.03, 1.5
+# Posterior samples need noise so many times lower than the layers give, in this share of the draws.
+_QUIETER, _QUIET_SHARE = 4.0, 0.35
 _USUAL_HIDDEN = 16  # A wider network needs a lower rate, in proportion.
 
 
@@ -64,6 +66,7 @@ class NeuralPrior(Prior):
     packed_background: Tensor
     var: Tensor
     has_units: Tensor
+    _least_usual: float | None = None  # The least noise that the layers give it.
 
     def __init__(
         self,
@@ -116,11 +119,19 @@ class NeuralPrior(Prior):
         return self
 
     def expect_noise(self, least: float, most: float) -> None:
-        self.noise_range = self.noise_range or (least, most)
+        if self.noise_range is None:
+            self.noise_range, self._least_usual = (least / _QUIETER, most), least
 
     def denoising_loss(self, x: Tensor, error: ErrorInDecibels) -> Tensor:
         x, is_usual = _with_strangers(x, self.moments(x)[0])
-        r, sigma = with_noise(x, *self.noise_levels())
+        least, most = self.noise_levels()
+        if self._least_usual is not None:
+            is_quiet = torch.rand_like(x[..., :1].real) < _QUIET_SHARE
+            least, most = (
+                least.where(is_quiet, self._least_usual),
+                most.where(~is_quiet, self._least_usual),
+            )
+        r, sigma = with_noise(x, least, most)
         mean, variance = self(r, sigma**-2)
         # The few strangers' errors would swell every variance, tenfold after a brief training.
         of_variance = variance_loss(mean, variance, x, is_usual)
