@@ -4,7 +4,7 @@ import contextlib
 import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any, Self, cast
 
@@ -26,17 +26,20 @@ from .running.given import with_parameters
 from .running.gradient_limit import is_deep, limit_gradient
 from .running.inference import Inference, Problem, adaptive_stepper
 from .running.inputs import checked_measurements
+from .running.record import Record
+from .running.sampling import draw, require_posterior_means
 from .running.starts import STARTS, first_messages
 from .running.steppers import FixedDamping
 from .support.autograd import recomputed
 from .support.checks import fixed, require_choice, require_count, require_tolerance
 from .support.cpu import keep_temporaries
 from .support.floats import full_convolutions, full_sums, own_precision
-from .support.parameters import Part, copier, pack, unpack
+from .support.parameters import Part, copier, pack, shallow_copy, unpack
 from .support.readback import readable
 
 _PER_CALL = "pass init= to the network's call"
 _LEARNABLE = ("prior", "channel", "damping")
+_OF_RECORD = {f"validation_{each.name}": each.name for each in fields(Record)}  # By buffer.
 
 
 class _Repeated(nn.ModuleList):
@@ -303,16 +306,25 @@ class GLMVAMP(Part):
             given = with_parameters(self, parameters, y)
             return GLMVAMP.forward(given, y, operator, mask=mask, init=init)
         with self._one_pass():
-            operator, data, messages = self._begin(y, operator, mask, init)
-            data = self._with_projection(data, operator)
-            deep = is_deep(self.iterations, messages, warm=isinstance(init, tuple))
-            stack = self._compiled_stack or GLMVAMP._stack
-            old, messages = stack(self, deep, messages, data, operator)
-            precision = self.precision_rule.of_x(messages.gamma, operator)
-            estimate = self.prior.posterior(messages.r, precision)[0]
-            problem = Problem([self._layer(-1)], self.prior, operator, data)
-            self._check_result(estimate, messages, old, problem, self.iterations)
-            return estimate
+            return self._checked_run(y, operator, mask, init)[0]
+
+    def _checked_run(
+        self, y: Any, operator: Any, mask: Any, init: str | Messages | None
+    ) -> tuple[Tensor, Messages, Problem]:
+        """The estimate, the last messages, and the problem as the last layer had it."""
+        operator, data, messages = self._begin(y, operator, mask, init)
+        data = self._with_projection(data, operator)
+        deep = is_deep(self.iterations, messages, warm=isinstance(init, tuple))
+        stack = self._compiled_stack or GLMVAMP._stack
+        old, messages = stack(self, deep, messages, data, operator)
+        precision = self.precision_rule.of_x(messages.gamma, operator)
+        estimate = self.prior.posterior(messages.r, precision)[0]
+        problem = Problem([self._layer(-1)], self.prior, operator, data)
+        self._check_result(estimate, messages, old, problem, self.iterations)
+        if (record := self._record) is not None:
+            with torch.no_grad():
+                record.check(messages, problem)
+        return estimate, messages, problem
 
     def _stack(
         self, deep: bool, messages: Messages, data: Measurements, operator: Operator
@@ -366,6 +378,9 @@ class GLMVAMP(Part):
     ) -> Posterior:
         """The estimate with its variances, and whether it converged.
 
+        After `fit_error_bars`, and so for a network from `fit`, it also says whether each estimate
+        is `reliable`. That verdict is None under another matrix or other parameters.
+
         Args:
             y: As for `forward`.
             operator: As for `forward`.
@@ -407,9 +422,50 @@ class GLMVAMP(Part):
         # With a tolerance, a signal that has diverged is among those that have not converged.
         old = inference.before_last if tol is None else None
         self._check_result(post.mean, post.messages, old, inference.problem, count)
+        if (record := self._record) is not None and not tune:
+            with self._one_pass(), torch.no_grad():
+                post = record.judged(
+                    post, *inference.on_z, Problem([self._layer(-1)], self.prior, operator, data)
+                )
         if post.advice and tol is not None:
             warnings.warn(post.advice, ConvergenceWarning, stacklevel=2)
         return post
+
+    @torch.no_grad()
+    def sample(
+        self,
+        y: Tensor,
+        count: int,
+        *,
+        steps: int = 64,
+        generator: torch.Generator | None = None,
+        operator: Any = None,
+        mask: Tensor | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> Tensor:
+        """Draws from p(x | y), of shape (count, ..., N). They have no gradient.
+
+        The spread of any function of the samples, such as a sum or a maximum, is its error bar.
+        A MAP network is refused, since the draws are made from posterior means.
+
+        Args:
+            y: As for `forward`.
+            count: The number of draws for each signal.
+            steps: Each draw runs one layer so many times. With too few, the draws lie too close.
+            generator: The source of random numbers; torch's own by default.
+            operator: As for `forward`.
+            mask: As for `forward`.
+            parameters: As for `forward`.
+        """
+        if parameters:
+            how: dict[str, Any] = {"steps": steps, "generator": generator, "mask": mask}
+            given = with_parameters(self, parameters, y)
+            return GLMVAMP.sample(given, y, count, operator=operator, **how)
+        count, steps = require_count("count", count), require_count("steps", steps)
+        require_posterior_means(self.prior, self.channel)
+        with self._one_pass():
+            _, last, problem = self._checked_run(y, operator, mask, None)
+            return draw(problem, last, count, steps, generator)
 
     def with_operator(self, operator: Any) -> Self:
         """A copy of this network and its trained weights, on another matrix."""
@@ -418,23 +474,49 @@ class GLMVAMP(Part):
         return copy.deepcopy(self, {id(self.operator): operator})
 
     @torch.no_grad()
-    def fit_error_bars(self, y: Tensor, x: Tensor, operator: Any = None) -> None:
+    def fit_error_bars(self, y: Tensor, x: Tensor | None = None, operator: Any = None) -> None:
         """Scale the variances that `infer` gives, so that 90% intervals hold 90% of these entries.
 
-        Training for the least error leaves the variances a little off. The factor is saved with
-        the network, as `variance_factor`, and changes no estimate.
+        Training for the least error leaves the variances a little off. It also records how well
+        these signals predict their own measurements, by which `infer` then judges others. That
+        needs at least four signals, and is the better for hundreds. The record and the factor,
+        `variance_factor`, are saved with the network, and change no estimate.
 
         Args:
             y: The measurements of signals that were not trained on, (..., M).
-            x: Those signals, (..., N).
+            x: Those signals, (..., N). Without them, the variances stay as they are.
             operator: As for `forward`.
         """
-        factor = widening_for(self.infer(y, operator), x) * getattr(self, "variance_factor", 1)
-        self.register_buffer("variance_factor", factor)
+        unjudged = shallow_copy(self)
+        unjudged._keep_record(None)  # noqa: SLF001
+        post = unjudged.infer(y, operator)
+        if x is not None:
+            factor = widening_for(post, x) * getattr(self, "variance_factor", 1)
+            self.register_buffer("variance_factor", factor)
+        with self._one_pass():
+            operator, data, _ = self._begin(y, operator, None, None)
+            data = self._with_projection(data, operator)
+            problem = Problem([self._layer(-1)], self.prior, operator, data)
+            self._keep_record(Record.of(post, problem))
+
+    @property
+    def _record(self) -> Record | None:
+        if "validation_product" not in self._buffers or self._has_given_values:
+            return None
+        return Record(*(getattr(self, name) for name in _OF_RECORD))
+
+    def _keep_record(self, record: Record | None) -> None:
+        for name, field in _OF_RECORD.items():
+            self._buffers.pop(name, None)
+            if record is not None:
+                self.register_buffer(name, getattr(record, field))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if f"{prefix}variance_factor" in state:
-            self.register_buffer("variance_factor", torch.ones_like(self.operator.anchor))
+        for name in ("variance_factor", *_OF_RECORD):
+            if (stored := state.get(prefix + name)) is not None:
+                self.register_buffer(name, self.operator.anchor.new_ones(stored.shape))
+            elif name in _OF_RECORD and name in self._buffers:  # Older files have none.
+                state[prefix + name] = getattr(self, name)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def compile(self, *args: Any, whole: bool = False, **options: Any) -> None:

@@ -56,12 +56,13 @@ class Posterior(Iterate):
         parameters: With `tune`, each signal's estimates, under names such as "prior.rate".
         activity: The probability that each entry is not zero, if the prior gives one: (..., N).
         method: From `solve`: the name of the method that gave the answer; for a batch, a list.
-        fit: From `solve`: how much better each measurement is predicted from the others than by
-            chance, in nats a measurement. It is near or below 0 for a useless answer.
-        predicts: From `solve`: whether the answer predicts unseen measurements beyond chance, by a
-            test that allows for their number.
+        fit: From `solve` or a validated network: how much better each measurement is predicted from
+            the others than by chance, in nats. It is near or below 0 for a useless answer.
+        predicts: Likewise: whether the answer predicts unseen measurements beyond chance, by a test
+            that allows for their number.
         reliable: From `solve`: the answer predicts, the run settled, y determines most of x, and
-            the residuals do not contradict the model.
+            the residuals do not contradict the model. From a validated network: it predicts, and
+            about as well as the validation signals did.
         intercept: From `solve(intercept=True)`: b in z = A x + b, for each signal.
 
     Examples:

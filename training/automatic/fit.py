@@ -99,9 +99,12 @@ def fit(
         )
     net, mean = best.net.eval(), None if search.x is None else search.x.mean(0)
     with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
-        if data.ground_truth and (net.prior.learns_variance or net.prior.provides("fitted_to")):
-            items = data.fixed_items("validation")
-            net.fit_error_bars(*(torch.cat([item[key] for item in items]) for key in "yx"))
+        # A sparse prior's errors are far from Gaussian, so no one factor would mend its variances.
+        is_scaled = data.ground_truth and (
+            net.prior.learns_variance or net.prior.provides("fitted_to")
+        )
+        items, keys = data.fixed_items("validation"), "yx" if is_scaled else "y"
+        net.fit_error_bars(*(torch.cat([item[key] for item in items]) for key in keys))
         if runs.is_first_process:
             print(report.summary(runs, candidates, best, search.examples), flush=True)
         folder = new_folder(out) if runs.is_first_process and out is not None else None

@@ -32,6 +32,14 @@ class Problem(NamedTuple):
     data: Measurements
 
 
+def message_on_z(messages: Messages, problem: Problem) -> tuple[Tensor, Tensor]:
+    """p and τ. Algorithm 1 has kept none, so one more iteration gives them."""
+    (*_, layer), _, operator, data = problem
+    if data.projected is not None:
+        messages = layer.couple(layer.denoise(messages, data, operator), operator)
+    return messages.p, messages.tau
+
+
 def adaptive_stepper(layers: Sequence[GLMVAMPLayer]) -> Stepper:
     is_convex = all(layer.prior.is_convex and layer.channel.is_convex for layer in layers)
     can_split = is_convex and not layers[0].precision_rule.is_per_entry
@@ -145,9 +153,7 @@ class Inference:
         mean, variance = prior.posterior(
             messages.r, layer.precision_rule.of_x(messages.gamma, operator)
         )
-        _, _, p, tau = messages
-        if data.projected is not None:  # Algorithm 1 has kept no message on z.
-            _, _, p, tau = layer.couple(layer.denoise(messages, data, operator), operator)
+        p, tau = self.on_z = message_on_z(messages, self.problem._replace(layers=[layer]))
         tau = layer.precision_rule.of_z(tau, operator)
         z_mean, z_variance = layer.channel.posterior(p, tau, data.y, data.mask)
         variance, z_variance = variance.expand(mean.shape), z_variance.expand(z_mean.shape)

@@ -1,0 +1,123 @@
+"""A trained network's verdict: does a signal predict its measurements as validation signals did?
+
+The last message on z predicts each measurement from the others, and says how sure it is. A signal's
+misfit is the squared error of those predictions, over the error that they claim. It is near 1 where
+the model holds, whatever share of y is masked.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..messages import Messages, bounded
+from ..operators.probing import fingerprint
+from ..results import ConvergenceWarning, Posterior
+from ..support.parameters import pack
+from ..support.readback import fails, holds, readable
+from ..support.special import abs2
+from .inference import Problem, message_on_z
+from .significance import significance_of
+
+LEAST_SIGNALS = 4
+# The bound lies beyond the 99th percentile of validation, by this share of its distance from the
+# median in logs, and further if the signals are few. Good signals drift.
+_MARGIN, _FEW_SIGNALS = 0.25, 4
+_LEAST_FACTOR = 1.5  # Over the median. Long signals hardly scatter, but they drift as much.
+_HEAVIEST_TAIL = 4.0  # Over the 90th percentile's distance. A few strange signals must not set it.
+_SAME_MATRIX, _SAME_VALUES = 2e-2, 1e-3  # Relative changes. bfloat16 alone gives up to 1e-2.
+_DOUBTED = (
+    "Most of these signals predict their own measurements far worse than the validation signals "
+    "did, so the estimates and their error bars may be wrong. Check the sensor's gain and noise, "
+    "and that the signals are like the examples. infer(y).reliable says which are in doubt."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What validation showed, and the problem that it holds for. A network keeps it as buffers."""
+
+    most_misfit: Tensor
+    z_energy: Tensor  # Chance takes each entry of z to have this variance.
+    product: Tensor  # Of A with a fixed vector.
+    values: Tensor  # The channel's, and the prior's declared parameters.
+
+    @classmethod
+    def of(cls, post: Posterior, problem: Problem) -> "Record | None":
+        """From the results of validation signals; or None, if they cannot give a verdict."""
+        if not problem.layers[-1].channel.provides("log_partition"):
+            return None
+        logs = bounded(_misfit(*message_on_z(post.messages, problem), problem)).log().flatten()
+        if len(logs) < LEAST_SIGNALS:
+            return None
+        median, high, highest = logs.quantile(logs.new_tensor([0.5, 0.9, 0.99]))
+        reach = torch.minimum(highest - median, _HEAVIEST_TAIL * (high - median))
+        reach = (reach * (1 + _MARGIN + _FEW_SIGNALS / len(logs))).clamp_min(
+            math.log(_LEAST_FACTOR)
+        )
+        energy = (abs2(post.z_mean) + post.z_variance).mean()
+        return cls((median + reach).exp(), energy, *_marks(problem))
+
+    def holds_for(self, problem: Problem) -> Tensor | None:
+        """Whether the matrix and the parameters are those of validation. None if they cannot be."""
+        product, values = _marks(problem)
+        if (product.shape, values.shape) != (self.product.shape, self.values.shape):
+            return None
+        moved = (product - self.product).square().sum() / self.product.square().sum()
+        are_same = (values - self.values).abs() <= _SAME_VALUES * self.values.abs()
+        return (moved < _SAME_MATRIX**2) & are_same.all()
+
+    def judged(self, post: Posterior, p: Tensor, tau: Tensor, problem: Problem) -> Posterior:
+        """The result with its verdict, given the last message on z."""
+        (*_, layer), _, operator, (y, mask, *_) = problem
+        if (is_same := self.holds_for(problem)) is None or fails(is_same):
+            return post
+        misfit, channel = _misfit(p, tau, problem), layer.channel
+        gains = channel.log_evidence(p, layer.precision_rule.of_z(tau, operator), y, mask)
+        by_chance = 1 / self.z_energy.expand(tau[..., :1].shape)
+        gains = gains - channel.log_evidence(torch.zeros_like(p), by_chance, y, mask)
+        counts = torch.ones_like(gains) if mask is None else mask.expand(y.shape).to(gains)
+        predicts = significance_of(gains, counts) > 1
+        if self._are_mostly_doubted(misfit):
+            warnings.warn(_DOUBTED, ConvergenceWarning, stacklevel=4)
+        return replace(
+            post,
+            fit=gains.sum(-1) / counts.sum(-1).clamp_min(1),
+            predicts=predicts,
+            reliable=predicts & (misfit <= self.most_misfit) & is_same,
+        )
+
+    def check(self, last: Messages, problem: Problem) -> None:
+        """Warn if most signals are in doubt. That costs one call of the channel, and one read."""
+        if readable(last.r) is None:
+            return
+        if self._are_mostly_doubted(_misfit(*message_on_z(last, problem), problem)):
+            is_same = self.holds_for(problem)
+            if is_same is not None and holds(is_same):
+                warnings.warn(_DOUBTED, ConvergenceWarning, stacklevel=5)
+
+    def _are_mostly_doubted(self, misfit: Tensor) -> bool:
+        """One good signal in fifty is doubted, so a small batch must lie further out."""
+        if readable(misfit) is None or misfit.numel() == 0:
+            return False
+        doubted = misfit > self.most_misfit * (1 + 2 / misfit.numel())
+        return fails(2 * doubted.sum() <= misfit.numel())
+
+
+def _misfit(p: Tensor, tau: Tensor, problem: Problem) -> Tensor:
+    (*_, layer), _, operator, data = problem
+    tau = layer.precision_rule.of_z(tau, operator)
+    z = layer.precision_rule.denoise_z(layer.channel, operator, p, tau, data.y, data.mask)
+    claimed = (z.odds / (1 + z.odds)).mean(-1)  # 1 - β₁, which is the mean of τ |ẑ - p|².
+    return (tau * abs2(z.step)).mean(-1) / bounded(claimed)
+
+
+def _marks(problem: Problem) -> tuple[Tensor, Tensor]:
+    """What tells this matrix and these parameters from others."""
+    (*_, layer), prior, operator, _ = problem
+    declared = (prior.raw(name) for name in prior.constraints())
+    tensors = [operator.anchor, *declared, *layer.channel.parameters(), *layer.channel.buffers()]
+    values = [pack(t.detach()).flatten().to(operator.anchor) for t in tensors if t is not None]
+    return pack(fingerprint(operator)).detach().clone(), torch.cat(values)
