@@ -75,6 +75,13 @@ def build_parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--link", nargs=2, type=int, metavar=("M", "S"), help="a detector's antennas and streams"
     )
+    export.add_argument(
+        "--outputs",
+        nargs="+",
+        choices=("x", "variance", "reliable", "fit"),
+        default=["x"],
+        help="what the file gives, in this order (x)",
+    )
     export.add_argument("--device", default="cpu", help="where a .pt2 is to run: cpu or cuda")
     export.add_argument("--overwrite", action="store_true", help="replace an existing file")
 
@@ -103,6 +110,7 @@ def build_parser() -> argparse.ArgumentParser:
             "signals",
             "digits",
             "photographs",
+            "uncertainty",
             "lista",
             "radio",
             "biht",
@@ -116,7 +124,8 @@ def build_parser() -> argparse.ArgumentParser:
             "coded",
         ),
         help="the paper's figures (the default); learned networks on measured signals, MNIST, "
-        "photographs in blocks, Learned ISTA's problem or radio channels; the paper's problem "
+        "photographs in blocks, Learned ISTA's problem or radio channels; posterior samples and "
+        "the verdict of trained networks; the paper's problem "
         "beside BIHT, structured matrices, the verdicts of solve, measured tables or scans, images "
         "beside DPIR, or MIMO detection beside Sionna, uncoded or coded",
     )

@@ -5,6 +5,7 @@ import warnings
 from argparse import Namespace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch.export import ExportedProgram
@@ -31,19 +32,50 @@ def run(options: Namespace) -> None:
         if to_onnx and isinstance(part, vt.Dense) and part.products is not None:
             print("ONNX Runtime has no bfloat16 products on a CPU, so these are in full precision.")
             part.products = None
+    names = list(dict.fromkeys(options.outputs))
     for name in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(name).setLevel(logging.ERROR)
     with atomic_path(options.out) as temporary, warnings.catch_warnings(action="ignore"):
-        program = _program(net, examples)
+        program = _program(_with_outputs(net, names, examples), examples)
         if to_onnx:
-            _write_onnx(program, temporary)
+            _write_onnx(program, temporary, names)
         elif options.aot:
             from torch._inductor import aoti_compile_and_package
 
             aoti_compile_and_package(program, package_path=str(temporary))
         else:
             torch.export.save(program, temporary)
-    print(f"Wrote {options.out}: {summary}.")
+    print(f"Wrote {options.out}: {summary}." + f" It gives {', '.join(names)}." * (names != ["x"]))
+
+
+class _Inferring(torch.nn.Module):
+    """Some fields of `infer`'s result."""
+
+    def __init__(self, net: vt.GLMVAMP, names: list[str]) -> None:
+        super().__init__()
+        self.net, self.fields = net, ["mean" if name == "x" else name for name in names]
+
+    def forward(self, y: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        post = self.net.infer(y)
+        return tuple(getattr(post, field) for field in self.fields)
+
+
+def _with_outputs(net: Any, names: list[str], examples: tuple[torch.Tensor, ...]) -> Any:
+    if names == ["x"]:
+        return net
+    if not isinstance(net, vt.GLMVAMP):
+        raise ValueError("A detector gives only its own output: drop --outputs.")
+    if {"reliable", "fit"} & {*names} and not _has_verdict(net, examples[0]):
+        raise ValueError(
+            "This network gives no verdict. Call net.fit_error_bars(y) on validation signals of "
+            "its own matrix, and save it again."
+        )
+    return _Inferring(net, names)
+
+
+def _has_verdict(net: vt.GLMVAMP, example: torch.Tensor) -> bool:
+    nothing = torch.zeros_like(example, dtype=torch.bool)  # So that any channel takes the example.
+    return net.infer(example, mask=nothing, iterations=1).reliable is not None
 
 
 def _examples(
@@ -90,9 +122,9 @@ def _program(net: torch.nn.Module, examples: tuple[torch.Tensor, ...]) -> Export
     return program
 
 
-def _write_onnx(program: ExportedProgram, path: Path) -> None:
+def _write_onnx(program: ExportedProgram, path: Path, names: list[str]) -> None:
     try:
-        torch.onnx.export(program, (), path, output_names=["x"], external_data=False, verbose=False)
+        torch.onnx.export(program, (), path, output_names=names, external_data=False, verbose=False)
     except torch.onnx.OnnxExporterError as error:
         raise ValueError(
             "ONNX lacks an operation that this network uses: export to a .pt2 file instead."

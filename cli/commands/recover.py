@@ -17,7 +17,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 import vamp_torch as vt
-from vamp_torch.io.arrays.reading import SUFFIXES, split_name
+from vamp_torch.io.arrays.reading import SUFFIXES, TEXT_SUFFIXES, split_name
 from vamp_torch.io.arrays.tensors import to_tensor
 from vamp_torch.io.arrays.writing import require_fits, write_array
 from vamp_torch.support.checks import ImpossibleMeasurement, require_count
@@ -40,7 +40,7 @@ def run(options: Namespace) -> None:
 def _recover(options: Namespace) -> None:
     _check_outputs(options)
     device, given = require_device(options.device), given_parameters(options)
-    for name in ("iterations", "chunk_size"):
+    for name in ("iterations", "chunk_size", "sample_count"):
         if getattr(options, name) is not None:
             require_count(name, getattr(options, name))
     net, matrix, grid, rows, layout = _read_problem(options)
@@ -55,6 +55,11 @@ def _recover(options: Namespace) -> None:
         pictures.require_picture(options.out, sizes, len(rows), dtype.is_complex)
     for path in filter(None, (options.out, options.variances)):
         require_fits(path, shape[0] * shape[1] * dtype.itemsize)
+    drawn_shape = options.sample_count, *shape
+    if options.samples:
+        require_fits(options.samples, math.prod(drawn_shape) * dtype.itemsize)
+        if layout != "vector" and options.samples.lower().endswith(TEXT_SUFFIXES):
+            raise ValueError(f"{options.samples} cannot hold three axes: write a .npy file.")
     size = options.chunk_size or signals_in_a_chunk((rows.shape[1], shape[1]))
     for number, chunk in enumerate(_chunks(rows, size, options)):  # All of y, before the long work.
         try:
@@ -66,17 +71,21 @@ def _recover(options: Namespace) -> None:
         warnings.simplefilter("ignore", vt.ConvergenceWarning)  # One report covers all chunks.
         means = stack.enter_context(_scratch(options.out, shape, dtype))
         variances = stack.enter_context(_scratch(options.out, shape, dtype.to_real()))
+        if options.samples:
+            samples = stack.enter_context(_scratch(options.samples, drawn_shape, dtype))
         report, done = Report(), 0
         with tqdm(total=len(rows), unit="signal", leave=False, disable=None) as progress:
             for y, mask in _chunks(rows, size, options):
                 result = recovery.infer(y.to(device), mask)
-                result = result if grid is None else grid.cropped(result)
-                means[done : done + len(y)] = result.mean.numpy(force=True)
-                variances[done : done + len(y)] = result.variance.numpy(force=True)
+                crop, place = grid.cropped if grid else torch.detach, slice(done, done + len(y))
+                means[place] = crop(result.mean).numpy(force=True)
+                variances[place] = crop(result.variance).numpy(force=True)
+                if recovery.sample is not None:
+                    samples[:, place] = recovery.sample(y.to(device), mask).numpy(force=True)
                 report.add(result)
                 done += len(y)
                 progress.update(len(y))
-        report.show(fixed_depth=net is not None and options.tol is None)
+        report.show(is_network=net is not None, fixed_depth=options.tol is None)
         for path, array, name in (
             (options.variances, variances, "variance"),
             (options.out, means, "x"),
@@ -87,6 +96,10 @@ def _recover(options: Namespace) -> None:
                 laid_out = {"vector": array[0], "rows": array, "columns": array.T}[layout]
                 write_array(path, laid_out, name)
                 print(f"Wrote {path}: {name}, of shape {laid_out.shape}.")
+        if options.samples:
+            laid_out = {"vector": samples[:, 0], "rows": samples, "columns": samples.mT}[layout]
+            write_array(options.samples, laid_out, "samples")
+            print(f"Wrote {options.samples}: samples, of shape {laid_out.shape}.")
         if options.plot is not None:
             if sizes is not None and len(sizes) > 1 and math.prod(sizes) == means.shape[1]:
                 draw(options.plot, means[:3].reshape(-1, *sizes))
@@ -98,11 +111,14 @@ def _recover(options: Namespace) -> None:
 def _check_outputs(options: Namespace) -> None:
     if options.matrix is None and options.model is None:
         raise ValueError("Give --matrix, or a --model that holds its own.")
+    if options.samples is not None and options.model is None:
+        raise ValueError("--samples needs a saved network: give --model, as from vamp fit.")
     inputs = [spec for spec in (options.matrix, options.measurements, options.model) if spec]
     taken = {os.path.realpath(split_name(spec)[0]) for spec in inputs}
     outputs = (
         (options.out, (*SUFFIXES, *pictures.SUFFIXES)),
         (options.variances, SUFFIXES),
+        (options.samples, SUFFIXES),
         (options.plot, PICTURE_SUFFIXES),
     )
     for path, suffixes in outputs:
@@ -142,9 +158,9 @@ def _chunks(
 
 
 @contextlib.contextmanager
-def _scratch(beside: str, shape: tuple[int, int], dtype: torch.dtype) -> Iterator[np.ndarray]:
+def _scratch(beside: str, shape: tuple[int, ...], dtype: torch.dtype) -> Iterator[np.ndarray]:
     """An array that lives in a nameless file, so that memory stays bounded."""
-    folder, size = Path(beside).parent, shape[0] * shape[1] * dtype.itemsize
+    folder, size = Path(beside).parent, math.prod(shape) * dtype.itemsize
     with tempfile.TemporaryFile(dir=folder) as file:
         try:
             if shutil.disk_usage(folder).free < 2 * size:

@@ -53,6 +53,7 @@ def add_to(parser: argparse.ArgumentParser) -> None:
         "--out", metavar="FILE", required=True, help="the estimate, laid out as y is; or a .png"
     )
     files.add_argument("--variances", metavar="FILE", help="write the posterior variances too")
+    files.add_argument("--samples", metavar="FILE", help="with --model: write posterior samples")
     files.add_argument("--plot", metavar="FILE", help="draw the first estimates (.png, .pdf, .svg)")
     files.add_argument("--overwrite", action="store_true", help="replace existing output")
     files.add_argument("--signals", choices=("rows", "columns"), help="how they lie in a square y")
@@ -108,6 +109,8 @@ def add_to(parser: argparse.ArgumentParser) -> None:
     run.add_argument("--tol", type=float, help="relative change to stop at (1e-3; 1e-8 for MAP)")
     run.add_argument("--damping", type=float, help="the weight of the new message (adaptive)")
     run.add_argument("--chunk-size", type=int, help="signals to work on at once (by their size)")
+    run.add_argument("--sample-count", type=int, default=19, help="for each signal (%(default)s)")
+    run.add_argument("--seed", type=int, default=0, help="of the samples (%(default)s)")
     run.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
     run.add_argument("--float32", action="store_true", help="faster than the default float64")
     run.add_argument(

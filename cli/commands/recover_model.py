@@ -94,6 +94,7 @@ class Recovery(NamedTuple):
     infer: Callable[[Tensor, Tensor | None], vt.Posterior]
     check: Callable[[Tensor, Tensor | None], None]
     dtype: torch.dtype
+    sample: Callable[[Tensor, Tensor | None], Tensor] | None = None
 
 
 def by_solver(
@@ -161,8 +162,13 @@ def by_network(
         with counting(net.layers, "network", iterations, sys.stderr.isatty()):
             return net.infer(y, mask=mask, tol=options.tol, iterations=iterations)
 
+    generator = torch.Generator().manual_seed(options.seed)
+
+    def sample(y: Tensor, mask: Tensor | None) -> Tensor:
+        return net.sample(y, options.sample_count, mask=mask, generator=generator)
+
     def check(y: Tensor, mask: Tensor | None) -> None:
         mask = None if mask is None else mask.to(device)
         net.channel.check_observed(y.to(device), net.channel.observed(mask))
 
-    return Recovery(infer, check, net.operator.dtype)
+    return Recovery(infer, check, net.operator.dtype, sample if options.samples else None)

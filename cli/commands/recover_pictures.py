@@ -36,11 +36,8 @@ class Grid(NamedTuple):
     def block_count(self) -> int:
         return math.prod(self.padded) // math.prod(self.block)
 
-    def cropped(self, post: vt.Posterior) -> vt.Posterior:
-        def crop(x: Tensor) -> Tensor:
-            return x.unflatten(-1, self.padded)[..., *map(slice, self.shape)].flatten(1)
-
-        return replace(post, mean=crop(post.mean), variance=crop(post.variance))
+    def cropped(self, x: Tensor) -> Tensor:
+        return x.unflatten(-1, self.padded)[..., *map(slice, self.shape)].flatten(1)
 
     def lies_by_block(self, spec: str, rows: int, reading: ReadOptions) -> bool:
         """Whether the file has a row or a column for each block, and not one for each signal."""

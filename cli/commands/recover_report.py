@@ -14,6 +14,10 @@ _NO_PREDICTION = (
     "predict y no better than chance. Try --intercept, another --prior or --channel, or more "
     "measurements."
 )
+_UNLIKE_VALIDATION = (
+    "they predict their own measurements worse than the validation signals did. If they are many, "
+    "check the sensor's gain and noise, and that the signals are like the examples."
+)
 _PREDICTION_ONLY = (
     "do predict y, but leave most of x undetermined, did not settle, or have residuals that "
     "contradict the model."
@@ -42,7 +46,7 @@ class Report:
                 self.values[name].append(value.cpu())
         self.methods.update(result.method or ())
 
-    def show(self, fixed_depth: bool) -> None:
+    def show(self, is_network: bool, fixed_depth: bool) -> None:
         values = {name: torch.cat(each) for name, each in self.values.items()}
         if self.parameters:
             print("Self-tuned; the median over the signals:")
@@ -54,19 +58,23 @@ class Report:
         if self.methods:
             used = "; ".join(f"{name} for {count}" for name, count in self.methods.most_common())
             print(f"Method: {used} signal(s).")
+        if "fit" in values:
             fit = values["fit"]
             print(f"Fit, in nats a measurement: median {fit.median():.3g}, least {fit.min():.3g}.")
+        if is_network and fixed_depth:
+            _show_verdict(values.get("reliable"))
+            return
         converged = values["converged"]
         print(
             f"{int(converged.sum())} of {len(converged)} signal(s) converged, in at most "
             f"{int(values['iterations'].max())} iterations; the largest last change was "
             f"{values['change'].max():.1e}."
         )
-        if fixed_depth and not converged.all():
-            print("A saved network stops at its own depth; it need not have converged to be good.")
-        elif not converged.all():
+        if not converged.all():
             print(f"Signal(s) {_listed(~converged)} did not converge.\n{_REMEDIES}")
-        if "reliable" in values and not values["reliable"].all():
+        if is_network:
+            _show_verdict(values.get("reliable"))
+        elif not values["reliable"].all():
             print(f"Signal(s) {_listed(~values['reliable'])} are unreliable.")
             for chosen, cause in (
                 (~values["predicts"], _NO_PREDICTION),
@@ -74,6 +82,16 @@ class Report:
             ):
                 if (chosen := chosen & ~values["reliable"]).any():
                     print(f"Signal(s) {_listed(chosen)} {cause}")
+
+
+def _show_verdict(reliable: Tensor | None) -> None:
+    """That of a saved network, which stops at its own depth, and need not have converged."""
+    if reliable is None:
+        print("No verdict: the network has not been validated with this matrix and channel.")
+        return
+    print(f"{int(reliable.sum())} of {len(reliable)} signal(s) are reliable.")
+    if not reliable.all():
+        print(f"Signal(s) {_listed(~reliable)} are unreliable: {_UNLIKE_VALIDATION}")
 
 
 def _listed(chosen: Tensor) -> str:

@@ -1,6 +1,7 @@
 """`vamp reproduce`: the manual's experiments."""
 
 from argparse import Namespace
+from typing import Any
 
 import vamp_torch as vt
 from vamp_torch.support.checks import require_count
@@ -10,13 +11,15 @@ from vamp_training.showing import new_folder, table
 from ..experiments import biht, calibration, figures, structured
 from ..output import arrays_in, load_model, print_table, require_extra
 
+_OF_PHOTOGRAPHS = "set11", "block_matrices"
+
 
 def run(options: Namespace) -> None:
     experiments = {"paper": _paper, "matrices": _matrices, "restoration": _restoration}
     experiments |= {"mimo": _mimo, "coded": _coded, "calibration": _calibration}
     experiments |= {"tables": _tables, "scans": _scans, "biht": _biht, "everyday": _everyday}
     experiments |= {"signals": _signals, "digits": _digits, "lista": _lista, "radio": _radio}
-    experiments |= {"photographs": _photographs}
+    experiments |= {"photographs": _photographs, "uncertainty": _uncertainty}
     experiments[options.experiment](options)
 
 
@@ -26,12 +29,28 @@ def _draws(options: Namespace, usual: int, quick: int) -> int:
     return require_count("--draws", options.draws)
 
 
-def _signals(options: Namespace) -> None:
-    from ..experiments import learned
-
+def _measured_signals(options: Namespace) -> dict[str, Any]:
     found = arrays_in(options.data, "samples") | arrays_in(options.data, "spectra")
     if not found:
         raise ValueError("Give --data, a folder of .npz files that each hold samples or spectra.")
+    return found
+
+
+def _uncertainty(options: Namespace) -> None:
+    from ..experiments import uncertainty
+
+    found, folder = _measured_signals(options), new_folder(options.out)
+    print("Shares within 90% intervals, and the verdict, on later signals than were trained on.")
+    print_table(uncertainty.signal_rows(found, _effort(options, 0.2), options.seed, folder))
+    print(f"Wrote {folder / 'samples.png'}.")
+    if len(pictures := arrays_in(options.data, names=_OF_PHOTOGRAPHS)) == len(_OF_PHOTOGRAPHS):
+        print(uncertainty.of_photographs(*(pictures[name] for name in _OF_PHOTOGRAPHS)))
+
+
+def _signals(options: Namespace) -> None:
+    from ..experiments import learned
+
+    found = _measured_signals(options)
     print("NMSE in dB, on later signals than were trained on.")
     print_table(
         learned.signal_rows(found, _effort(options, 1), options.seed, new_folder(options.out))
@@ -125,8 +144,8 @@ def _scans(options: Namespace) -> None:
 def _photographs(options: Namespace) -> None:
     from ..experiments import photographs
 
-    found = arrays_in(options.data, names=("set11", "block_matrices"))
-    if len(found) < 2:
+    found = arrays_in(options.data, names=_OF_PHOTOGRAPHS)
+    if len(found) < len(_OF_PHOTOGRAPHS):
         raise ValueError("Give --data, a folder with set11.npz and block_matrices.npz.")
     images = dict(list(found["set11"].items())[: _draws(options, len(found["set11"]), 1)])
     picture = new_folder(options.out) / "photographs.png"

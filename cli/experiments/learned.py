@@ -84,7 +84,7 @@ def _compared(
     return [*figures, type(net.prior).__name__, coverage(net.infer(y), test), f"{minutes:.1f}"]
 
 
-def _split(stored: dict[str, np.ndarray]) -> tuple[Tensor, Tensor, Any]:
+def split(stored: dict[str, np.ndarray]) -> tuple[Tensor, Tensor, Any]:
     """The first four fifths to train on, up to 500 signals from the rest, and their shape."""
     values = torch.tensor(
         stored["samples"] / 200 if "samples" in stored else stored["spectra"].astype("f4")
@@ -99,7 +99,7 @@ def _split(stored: dict[str, np.ndarray]) -> tuple[Tensor, Tensor, Any]:
     )
 
 
-def _sensors(x: Tensor, seed: int) -> Iterator[tuple[str, Tensor, vt.Channel]]:
+def sensors(x: Tensor, seed: int) -> Iterator[tuple[str, Tensor, vt.Channel]]:
     """Gaussian matrices, and converters at 30 dB that are set to the size of z."""
     generator, size = torch.Generator().manual_seed(seed), x.shape[-1]
 
@@ -117,8 +117,8 @@ def _sensors(x: Tensor, seed: int) -> Iterator[tuple[str, Tensor, vt.Channel]]:
 def signal_rows(found: dict[str, Any], effort: float, seed: int, out: Path) -> Iterator[list[str]]:
     yield ["signals", *HEADINGS]
     for name, stored in found.items():
-        x, test, shape = _split(stored)
-        for sensor, A, channel in _sensors(x, seed):
+        x, test, shape = split(stored)
+        for sensor, A, channel in sensors(x, seed):
             yield [f"{name}, {sensor}", *_compared(A, x, test, channel, shape, effort, out)]
 
 
