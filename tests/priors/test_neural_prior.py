@@ -143,7 +143,10 @@ def test_it_pretrains_on_some_noise_below_what_the_layers_give():
     prior = vt.NeuralPrior((8,), hidden=2).set_units(x)
     prior.expect_noise(0.1, 0.5)
     prior.register_forward_hook(lambda _, inputs, __: levels.append(inputs[1].rsqrt()))
-    prior.denoising_loss(x, lambda estimate, truth: (estimate - truth).square().mean())
+    with torch.no_grad():
+        for count in [100] + [2] * 240 + [4000]:
+            prior.denoising_loss(x[:count], lambda estimate, truth: (estimate - truth).norm())
+    assert levels[0].min() >= 0.1  # It learns the usual noise first.
     assert prior.noise_range == pytest.approx((0.025, 0.5))
-    assert 0.025 <= levels[0].min() < 0.026 and 0.49 < levels[0].max() <= 0.5
-    assert (levels[0] < 0.1).float().mean() == pytest.approx(0.35, abs=0.03)
+    assert 0.025 <= levels[-1].min() < 0.026 and 0.49 < levels[-1].max() <= 0.5
+    assert (levels[-1] < 0.1).float().mean() == pytest.approx(0.35, abs=0.03)

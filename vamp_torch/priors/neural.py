@@ -25,6 +25,7 @@ _SAMPLED = 1000  # Signals that the median is taken from.
 _STRANGE_SHARE, _STRANGE_GAIN = 0.03, 1.5
 # Posterior samples need noise so many times lower than the layers give, in this share of the draws.
 _QUIETER, _QUIET_SHARE = 4.0, 0.35
+_FIRST_BATCHES = 120  # They have none of it, which would cost a brief training 2 to 3 dB.
 _USUAL_HIDDEN = 16  # A wider network needs a lower rate, in proportion.
 
 
@@ -67,6 +68,7 @@ class NeuralPrior(Prior):
     var: Tensor
     has_units: Tensor
     _least_usual: float | None = None  # The least noise that the layers give it.
+    _batches_seen = 0
 
     def __init__(
         self,
@@ -124,18 +126,23 @@ class NeuralPrior(Prior):
 
     def denoising_loss(self, x: Tensor, error: ErrorInDecibels) -> Tensor:
         x, is_usual = _with_strangers(x, self.moments(x)[0])
-        least, most = self.noise_levels()
-        if self._least_usual is not None:
-            is_quiet = torch.rand_like(x[..., :1].real) < _QUIET_SHARE
-            least, most = (
-                least.where(is_quiet, self._least_usual),
-                most.where(~is_quiet, self._least_usual),
-            )
-        r, sigma = with_noise(x, least, most)
+        r, sigma = with_noise(x, *self._training_levels(x[..., :1].real))
         mean, variance = self(r, sigma**-2)
         # The few strangers' errors would swell every variance, tenfold after a brief training.
         of_variance = variance_loss(mean, variance, x, is_usual)
         return error(mean, x) + of_variance
+
+    def _training_levels(self, like: Tensor) -> tuple[Tensor | float, Tensor | float]:
+        """The range of each signal's noise in this batch: the layers' own, or that below it."""
+        (least, most), usual = self.noise_levels(), self._least_usual
+        if usual is None:
+            return least, most
+        self._batches_seen += 1
+        if self._batches_seen <= _FIRST_BATCHES:
+            return usual, most
+        ramp = min(1, self._batches_seen / _FIRST_BATCHES - 1)
+        is_quiet = torch.rand_like(like) < ramp * _QUIET_SHARE
+        return least.where(is_quiet, usual), most.where(~is_quiet, usual)
 
     def noise_levels(self) -> tuple[Tensor, Tensor]:
         """The ends of `noise_range`, or those that stand for it."""
