@@ -512,11 +512,10 @@ class GLMVAMP(Part):
                 self.register_buffer(name, getattr(record, field))
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        self._keep_record(None)  # It was of the weights that are now replaced.
         for name in ("variance_factor", *_OF_RECORD):
             if (stored := state.get(prefix + name)) is not None:
                 self.register_buffer(name, self.operator.anchor.new_ones(stored.shape))
-            elif name in _OF_RECORD and name in self._buffers:  # Older files have none.
-                state[prefix + name] = getattr(self, name)
         super()._load_from_state_dict(state, prefix, *rest)
 
     def compile(self, *args: Any, whole: bool = False, **options: Any) -> None:
