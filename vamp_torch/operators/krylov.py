@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..support.autograd import recomputed
-from ..support.floats import doubled
+from ..support.floats import doubled, in_this_precision
 from ..support.readback import fails, readable
 from ..support.special import real_dot
 from .transforms import Product
@@ -81,7 +81,7 @@ def solve(
     is_learned: bool = False,
 ) -> Tensor:
     """(G + shift)⁻¹ target, for a Hermitian G ≥ 0. If G `is_learned`, gradients reach it too."""
-    guess = None if guess is None else guess.detach()
+    guess, gram = None if guess is None else guess.detach(), in_this_precision(gram, target.device)
     if not is_learned:
         return _Solve.apply(target, shift, gram, steps, guess, None)
     # To first order, a change in G acts as a change of -dG · solution in the target.

@@ -1,7 +1,8 @@
 """Keeping full precision where torch would trade it for speed."""
 
 import contextlib
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -15,13 +16,34 @@ def own_precision(device: torch.device) -> contextlib.AbstractContextManager[Any
     return contextlib.nullcontext()
 
 
+class _WhileAnyIsInside:
+    """torch's switches hold for all threads: the first in sets one, and the last out resets it."""
+
+    def __init__(self, setting: Callable[[], contextlib.AbstractContextManager[Any]]) -> None:
+        self._setting, self.users = setting, 0
+        self._lock, self._stack = threading.Lock(), contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self.users:
+                self._stack.enter_context(self._setting())
+            self.users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self.users -= 1
+            if not self.users:
+                self._stack.close()
+
+
 def full_convolutions(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Switch off cuDNN's default TF32, whose rounding would pass for a denoiser's divergence."""
     if device.type != "cuda" or torch.compiler.is_compiling():
         return contextlib.nullcontext()
-    return _without_tf32()
+    return _without_tf32
 
 
+@_WhileAnyIsInside
 @contextlib.contextmanager
 def _without_tf32() -> Iterator[None]:
     """Convolutions follow CUDA's switch until their own is set, and that cannot be undone."""
@@ -54,19 +76,38 @@ def _older_switch_kept_readable() -> Iterator[None]:
         core["_get_cudnn_allow_tf32"] = read
 
 
-@contextlib.contextmanager
-def full_sums(device: torch.device) -> Iterator[None]:
+def full_sums(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """By default cuBLAS may sum bfloat16 products in bfloat16, which can cost 6 dB."""
+    if device.type != "cuda" or torch.compiler.is_compiling():
+        return contextlib.nullcontext()
+    return _without_rounded_sums
+
+
+@_WhileAnyIsInside
+@contextlib.contextmanager
+def _without_rounded_sums() -> Iterator[None]:
     matmul: Any = torch.backends.cuda.matmul
     name = "allow_bf16_reduced_precision_reduction"
-    if device.type != "cuda" or torch.compiler.is_compiling() or not getattr(matmul, name):
+    with contextlib.ExitStack() as stack:
+        if getattr(matmul, name):
+            stack.callback(setattr, matmul, name, True)
+            setattr(matmul, name, False)
         yield
-        return
-    setattr(matmul, name, False)
-    try:
-        yield
-    finally:
-        setattr(matmul, name, True)
+
+
+def in_this_precision(
+    function: Callable[[Tensor], Tensor], device: torch.device
+) -> Callable[[Tensor], Tensor]:
+    """The function under the guards that hold now, which a backward pass would be outside."""
+    if torch.compiler.is_compiling():
+        return function
+    convolutions = _without_tf32 if _without_tf32.users else contextlib.nullcontext()
+
+    def guarded(values: Tensor) -> Tensor:
+        with own_precision(device), convolutions:
+            return function(values)
+
+    return guarded
 
 
 def _products_are_rounded() -> bool:
