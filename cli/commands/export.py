@@ -20,7 +20,8 @@ def run(options: Namespace) -> None:
     require_output(options.out, (".onnx", ".pt2"), options.overwrite)
     to_onnx = options.out.lower().endswith(".onnx")
     if to_onnx:
-        require_extra("onnxscript", "onnx", "ONNX export")
+        for module in ("onnxscript", "onnxruntime"):
+            require_extra(module, "onnx", "ONNX export")
     device = require_device(options.device)
     if to_onnx and (options.aot or device.type != "cpu"):
         raise ValueError("--aot and --device are for a .pt2 file.")
@@ -128,4 +129,13 @@ def _write_onnx(program: ExportedProgram, path: Path, names: list[str]) -> None:
     except torch.onnx.OnnxExporterError as error:
         raise ValueError(
             "ONNX lacks an operation that this network uses: export to a .pt2 file instead."
+        ) from error
+    import onnxruntime
+
+    try:
+        onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    except Exception as error:  # Its errors have no base class of their own.
+        raise ValueError(
+            f"ONNX Runtime cannot open this network ({error}). It lacks some operations in "
+            "float64, so save the network in float32, as net.float(); or export to a .pt2 file."
         ) from error

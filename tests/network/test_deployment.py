@@ -223,3 +223,11 @@ def test_a_call_is_one_generation_of_cuda_graphs(monkeypatch):
     net(y), net.infer(y, trace=True)
     assert len(generations) == 10
     assert [len(set(each)) for each in (generations[:5], generations[5:], generations)] == [1, 1, 2]
+
+
+@pytest.mark.host
+def test_an_export_that_onnx_runtime_cannot_open_is_refused(tmp_path, capsys):
+    prior = vt.PlugIn(vt.CNNDenoiser(1, 2, 2), (1, 2, 2))
+    vt.save(vt.VAMP(torch.randn(3, 4).double(), prior, 0.1, 1), tmp_path / "net.pt")
+    assert main(["export", f"--model={tmp_path}/net.pt", f"--out={tmp_path}/net.onnx"]) == 1
+    assert "float32" in capsys.readouterr().err and not (tmp_path / "net.onnx").exists()
