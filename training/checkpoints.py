@@ -46,7 +46,7 @@ def describe_run(checkpoint: dict[str, Any], net: vt.GLMVAMP, data: Any) -> None
         checkpoint.update(vamp_checkpoint=CHECKPOINT_VERSION, problem=data.problem())
     if isinstance(data, MeasurementData):
         checkpoint.update(
-            matrix_product=_product(data.operator)[:64].clone(),
+            matrix_product=matrix_product(data.operator)[:64].clone(),
             learn=list(net.learn),
             tied=net.tied,
         )
@@ -84,13 +84,13 @@ def require_same_problem(checkpoint: dict[str, Any], data: Any, net: vt.GLMVAMP)
         return
     if (checkpoint["learn"], checkpoint["tied"]) != (list(net.learn), net.tied):
         raise refuse("its network differs in learn or tied")
-    if _differ(checkpoint["matrix_product"], _product(data.operator)[:64]):
+    if matrices_differ(checkpoint["matrix_product"], matrix_product(data.operator)[:64]):
         raise refuse("its matrix has other entries")
 
 
 def require_same_matrix(net: vt.GLMVAMP, data: MeasurementData) -> None:
     own, given = net.operator, data.operator
-    if own.shape != given.shape or _differ(_product(own), _product(given)):
+    if own.shape != given.shape or matrices_differ(matrix_product(own), matrix_product(given)):
         raise ValueError(
             "The network holds another matrix than the one that this data was measured with. To "
             "carry its weights over, set module.net = module.net.with_operator(data.operator)."
@@ -98,13 +98,13 @@ def require_same_matrix(net: vt.GLMVAMP, data: MeasurementData) -> None:
 
 
 @torch.no_grad()
-def _product(operator: vt.Operator) -> torch.Tensor:
+def matrix_product(operator: vt.Operator) -> torch.Tensor:
     """A fingerprint that does not depend on the signs that an SVD happens to choose."""
     ramp = torch.linspace(1, 2, operator.shape[-1]).to(operator.device, operator.dtype)
     return operator(ramp).cpu()
 
 
-def _differ(product: torch.Tensor, other: torch.Tensor) -> bool:
+def matrices_differ(product: torch.Tensor, other: torch.Tensor) -> bool:
     return bool((product - other).norm() > 3e-3 * other.norm())  # TF32 alone gives up to 1e-3.
 
 

@@ -97,6 +97,8 @@ def fit(
         raise FloatingPointError(
             "No network gave a finite estimate: check the units of the channel."
         )
+    if runs.trainers.is_interrupted:
+        warnings.warn("fit was interrupted, so this is only the best network so far.", stacklevel=2)
     net, mean = best.net.eval(), None if search.x is None else search.x.mean(0)
     with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
         # A sparse prior's errors are far from Gaussian, so no one factor would mend its variances.
@@ -105,15 +107,15 @@ def fit(
         )
         items, keys = data.fixed_items("validation"), "yx" if is_scaled else "y"
         net.fit_error_bars(*(torch.cat([item[key] for item in items]) for key in keys))
-        if runs.is_first_process:
+        if runs.trainers.is_first_process:
             print(report.summary(runs, candidates, best, search.examples), flush=True)
-        folder = new_folder(out) if runs.is_first_process and out is not None else None
+        folder = new_folder(out) if runs.trainers.is_first_process and out is not None else None
         if folder is not None:
             report.draw(folder / "examples.png", net, data, shape)
     judge = runs.scorer.judge_of(net, data)
     judge.check(net, data.fixed_items("validation"), "The best network", mean)
     net = search.refitted(best)
-    if runs.is_first_process and net is not best.net:
+    if runs.trainers.is_first_process and net is not best.net:
         print("Its prior was then fitted to the held-out signals too.")
     if folder is not None:
         vt.save(net, folder / "best.pt")

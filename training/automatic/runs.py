@@ -1,4 +1,4 @@
-"""The training runs of `fit`, each under a Trainer of its own, and their budgets."""
+"""The training runs of `fit`, and their budgets."""
 
 import copy
 import math
@@ -6,17 +6,14 @@ import warnings
 from typing import Any
 
 import torch
-from lightning import Trainer
-from lightning.pytorch.callbacks import ProgressBar
 
 import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
 
-from ..checkpoints import EndOnBest
 from ..data import MeasurementData
-from ..fitting import accelerator_for
 from ..module import VAMPModule
-from ..progress import listed, progress_callback, quiet_lightning
+from ..progress import quiet_lightning
+from .trainers import Trainers
 
 # A batch has about so many entries, so that a step takes about the same time for any N up to 4096.
 _ENTRIES_ALONE, _ENTRIES_THROUGH_LAYERS = 25_100, 12_550
@@ -41,9 +38,8 @@ class Runs:
         self.data, self.effort, self.batch_size = data, effort, batch_size
         error = "mse" if channel.fixes_scale and not channel.loses_phase else "mse+dmse"
         self.of_module: dict[str, Any] = {"error": error, "average": "linear"} | of_module
-        self.of_trainer, self.is_first_process = of_trainer, True
+        self.of_trainer, self.trainers = of_trainer, Trainers(of_trainer, _VALIDATIONS)
         self.operator = with_products(copy.deepcopy(data.operator), of_module.get("products"))
-        self.shows_progress = of_trainer.get("enable_progress_bar") is not False
         self.scorer = VAMPModule(**self.of_module)
         self.scorer.validation_average = "linear"
 
@@ -98,31 +94,10 @@ class Runs:
             max(entries // self.operator.shape[-1], least), most
         )
         self.data.steps_per_epoch, module.validation_average = steps, module.average
+        title = f"Training {type(module.net.prior).__name__} {how}."
         with quiet_lightning(), warnings.catch_warnings():
             # A candidate may well diverge. Only the network that is kept is checked.
             warnings.simplefilter("ignore", vt.ConvergenceWarning)
-            trainer = self._trainer(self._length(steps))
-            self.is_first_process = trainer.is_global_zero
-            if self.shows_progress and self.is_first_process:
-                print(f"Training {type(module.net.prior).__name__} {how}.", flush=True)
-            trainer.fit(module, datamodule=self.data)
-        return module.net.to(self.operator.anchor).eval()
-
-    def _trainer(self, total: int) -> Trainer:
-        options: dict[str, Any] = {
-            "accelerator": "auto",
-            "devices": 1,
-            "max_epochs": _VALIDATIONS,
-            "max_steps": total,
-            "gradient_clip_val": 1.0,
-            "num_sanity_val_steps": 0,
-            "logger": False,
-            "enable_checkpointing": False,
-            "enable_model_summary": False,
-        } | self.of_trainer
-        options["accelerator"] = accelerator_for(options["accelerator"])
-        callbacks = [EndOnBest(), *listed(options.get("callbacks"))]
-        if self.shows_progress and not any(isinstance(each, ProgressBar) for each in callbacks):
-            callbacks.append(progress_callback())
-        options["callbacks"] = callbacks
-        return Trainer(**options)
+            if not self.trainers.is_interrupted:
+                self.trainers.run(module, self.data, self._length(steps), title)
+        return module.net.to(self.data.operator.anchor).eval()

@@ -76,10 +76,24 @@ class Search:
         if self.x is not None:
             has_blocks = isinstance(runs.operator, vt.Blocks)
             self.examples = starts.Examples(self.x, shape, runs.effort, self.data.seed, has_blocks)
+        self.best_so_far: Candidate | None = None
         self.margin = 0.0 if x is None else _CLEAR_GAIN
 
     def candidates(self, prior: vt.Prior | None) -> list[Candidate]:
-        """The best network for each kind of prior."""
+        """The best network for each kind of prior; or, after an interrupt, the best so far."""
+        try:
+            return self._candidates(prior)
+        except KeyboardInterrupt:
+            if self.best_so_far is None:
+                raise
+            self.runs.trainers.is_interrupted = True
+            return [self.best_so_far]
+
+    def _noted(self, candidate: Candidate) -> Candidate:
+        self.best_so_far = least([self.best_so_far or candidate, candidate])
+        return candidate
+
+    def _candidates(self, prior: vt.Prior | None) -> list[Candidate]:
         if self.examples is None or (prior is not None and prior.is_pretrained):
             found = [self._best_way(prior or self.data.starting_model(self.channel)[0])]
         elif prior is None:
@@ -118,7 +132,7 @@ class Search:
 
     def _scored(self, prior: vt.Prior, settings: dict[str, Any]) -> Candidate:
         net = self._network(prior, settings)
-        return Candidate(net, settings, *self.runs.errors_of(net))
+        return self._noted(Candidate(net, settings, *self.runs.errors_of(net)))
 
     def _best_way(self, prior: vt.Prior) -> Candidate:
         if prior.provides("at_size") and self.x is not None:
@@ -179,7 +193,7 @@ class Search:
             return start
         net = self.runs.train(copy.deepcopy(start.net))
         error, errors = self.runs.errors_of(net)
-        trained = replace(start, net=net, error=error, errors=errors, is_trained=True)
+        trained = self._noted(replace(start, net=net, error=error, errors=errors, is_trained=True))
         return (
             trained if trained.error < start.error - self.margin * start.is_closed_form else start
         )

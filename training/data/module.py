@@ -168,6 +168,10 @@ class MeasurementData(SteppedData):
 
     @torch.no_grad()
     def batch(self, split: Split, index: int, count: int, rank: int = 0) -> Batch:
+        with torch.device("cpu"):  # The generator is there, whatever the default device is.
+            return self._batch(split, index, count, rank)
+
+    def _batch(self, split: Split, index: int, count: int, rank: int) -> Batch:
         generator = generator_for(self.seed, split, index, rank)
         if split != "train" or self.training_size is None:
             return self._draw(split, count, generator)

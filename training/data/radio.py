@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -82,7 +82,13 @@ class RadioChannels(Recorded):
             from sionna.phy import channel, config
         except ImportError:
             raise ImportError('These channels come from Sionna: pip install ".[sionna]".') from None
-        config.seed = self.seed
+        users_seed, config.seed = config.seed, self.seed
+        try:
+            return self._drawn_by(channel, antennas)
+        finally:
+            config.seed = users_seed
+
+    def _drawn_by(self, channel: Any, antennas: int) -> Tensor:
         user, station = (
             channel.tr38901.AntennaArray(1, size, "single", "V", pattern, _CARRIER, device="cpu")
             for size, pattern in ((1, "omni"), (antennas, "38.901"))
