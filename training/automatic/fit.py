@@ -1,5 +1,6 @@
 """`fit`: from a matrix and example signals to a trained network, in one call."""
 
+import copy
 import inspect
 import math
 import warnings
@@ -15,7 +16,7 @@ from vamp_torch.io.files import require_folder
 from vamp_torch.support.checks import as_shape
 
 from ..building import OF_NETWORK
-from ..data import MeasurementData
+from ..data import MeasurementData, Sensor
 from ..data.arrays import SignalArrays
 from ..module import VAMPModule
 from ..showing import new_folder
@@ -25,6 +26,10 @@ from .search import Search, least
 
 OF_DATA = "sensor", "normalise_columns", "validation_size", "test_size", "num_workers", "seed"
 _OF_CHANNEL = "unknown_noise", "calibrate"
+_MATRIX_IS_FIXED = (
+    "A requires a gradient, but fit does not train it. Pass A.detach(); or, to learn the matrix, "
+    "train a network on LearnedMatrix(A) in a loop of your own."
+)
 # A network is scored on signals of about so many entries in all.
 _SCORED_ENTRIES, _LEAST_SCORED, _MOST_SCORED = 300_000, 32, 1000
 
@@ -37,6 +42,7 @@ def fit(
     *,
     shape: Sequence[int] | None = None,
     prior: vt.Prior | None = None,
+    net: vt.GLMVAMP | None = None,
     effort: float = 1.0,
     out: str | Path | None = "runs/fit",
     **options: Any,
@@ -58,6 +64,8 @@ def fit(
         shape: That of one signal: (length,), (height, width) or (channels, height, width). By
             default it is that of `Blocks`; or that of x, if x holds images.
         prior: A prior to train, in place of the search.
+        net: A trained network to go on from, in place of the search. It is copied, and keeps its
+            layers, and its channel unless another is given.
         effort: It multiplies the number of steps, and widens the neural prior by its fourth root.
         out: A new folder below this gets the network, and a picture of some test signals. With
             None, nothing is written.
@@ -78,6 +86,13 @@ def fit(
         raise ValueError(f"effort must be positive, but is {effort}.")
     batch_size = options.pop("batch_size", None)
     of_data, of_channel, of_network, of_module, of_trainer = _sorted(options)
+    _require_start(channel, prior, net, of_channel | of_network)
+    if isinstance(A, torch.Tensor) and A.requires_grad:
+        warnings.warn(_MATRIX_IS_FIXED, stacklevel=2)
+    is_new_channel, channel = (
+        channel is not None,
+        channel if net is None else channel or _own_channel(net),
+    )
     if out is not None:
         out = require_folder(of_trainer.get("default_root_dir") or out)
     data = MeasurementData(A, (x, y), channel=channel, **of_data)
@@ -91,7 +106,9 @@ def fit(
 
     runs = Runs(data, channel, effort, of_module, of_trainer, batch_size)
     search = Search(runs, channel, of_network, shape)
-    candidates = search.candidates(prior)
+    if net is not None:
+        net = starts.carried_over(net, runs.operator, channel if is_new_channel else None)
+    candidates = search.candidates(net or prior)
     best = least(candidates)
     if best.error == math.inf:
         raise FloatingPointError(
@@ -121,6 +138,22 @@ def fit(
         vt.save(net, folder / "best.pt")
         print(f"Wrote best.pt and examples.png in {folder}.", flush=True)
     return net.to(A.device) if isinstance(A, torch.Tensor | vt.Operator) else net
+
+
+def _require_start(channel: Any, prior: Any, net: Any, of_network: dict[str, Any]) -> None:
+    kinds = {"channel": (channel, vt.Channel), "prior": (prior, vt.Prior), "net": (net, vt.GLMVAMP)}
+    for name, (given, kind) in kinds.items():
+        if not isinstance(given, kind | None):
+            hint = " Give a Sensor as sensor=." * isinstance(given, Sensor)
+            raise TypeError(
+                f"{name} must be an instance of vt.{kind.__name__}, not {given!r}.{hint}"
+            )
+    if net is not None and (ignored := [*of_network, *["prior"] * (prior is not None)]):
+        raise ValueError(f"net is already built, so it would ignore {', '.join(ignored)}.")
+
+
+def _own_channel(net: vt.GLMVAMP) -> vt.Channel:
+    return copy.deepcopy(net.channel).cpu().requires_grad_(False)
 
 
 def _sorted(options: dict[str, Any]) -> list[dict[str, Any]]:

@@ -79,10 +79,12 @@ class Search:
         self.best_so_far: Candidate | None = None
         self.margin = 0.0 if x is None else _CLEAR_GAIN
 
-    def candidates(self, prior: vt.Prior | None) -> list[Candidate]:
+    def candidates(self, start: vt.Prior | vt.GLMVAMP | None) -> list[Candidate]:
         """The best network for each kind of prior; or, after an interrupt, the best so far."""
         try:
-            return self._candidates(prior)
+            found = self._from(start) if isinstance(start, vt.GLMVAMP) else self._untrained(start)
+            reach = min(each.typical for each in found) + _WITHIN_REACH
+            return [self._trained(each) if each.typical <= reach else each for each in found]
         except KeyboardInterrupt:
             if self.best_so_far is None:
                 raise
@@ -93,18 +95,41 @@ class Search:
         self.best_so_far = least([self.best_so_far or candidate, candidate])
         return candidate
 
-    def _candidates(self, prior: vt.Prior | None) -> list[Candidate]:
+    def _untrained(self, prior: vt.Prior | None) -> list[Candidate]:
         if self.examples is None or (prior is not None and prior.is_pretrained):
-            found = [self._best_way(prior or self.data.starting_model(self.channel)[0])]
-        elif prior is None:
-            found = self._of_each_kind(self.examples)
-        elif prior.provides("fitted_to"):
-            found = [self._in_closed_form([prior.fitted_to(self.examples.x)])]
-        else:
-            guides = self._of_each_kind(self.examples._replace(shape=None))
-            found = [self._pretrained(prior, least(guides))]
-        reach = min(each.typical for each in found) + _WITHIN_REACH
-        return [self._trained(each) if each.typical <= reach else each for each in found]
+            given = prior or self.data.starting_model(self.channel)[0]
+            return [least(map(self._best_way, self._in_any_units(given)))]
+        if prior is None:
+            return self._of_each_kind(self.examples)
+        if prior.provides("fitted_to"):
+            return [self._in_closed_form([prior.fitted_to(self.examples.x)])]
+        guides = self._of_each_kind(self.examples._replace(shape=None))
+        return [self._pretrained(prior, least(guides))]
+
+    def _in_any_units(self, prior: vt.Prior) -> list[vt.Prior]:
+        """The prior in its own units, if it has any, and in those of these signals."""
+        if not prior.provides("set_units"):
+            return [prior]
+        x = starts.drawn_from_y(self.data, self.channel) if self.x is None else self.x
+        return [prior] * (not prior.needs_units) + [copy.deepcopy(prior).set_units(x)]
+
+    def _from(self, given: vt.GLMVAMP) -> list[Candidate]:
+        """The best of a trained network as it is, and with its prior fitted to these examples."""
+
+        def scored(prior: vt.Prior) -> Candidate:
+            net = copy.deepcopy(given, {id(given.prior): copy.deepcopy(prior)})
+            return self._noted(Candidate(net, {}, *self.runs.errors_of(net)))
+
+        if not given.tied:  # Each layer's prior has learned its own part.
+            return [scored(given.prior)]
+        best = least(map(scored, self._in_any_units(given.prior)))
+        prior, learns = best.net.prior, any(p.requires_grad for p in given.prior.parameters())
+        if self.x is not None and prior.provides("fitted_to"):
+            fitted = prior.fitted_to(self.x).to(given.operator.anchor).requires_grad_(learns)
+            return [least([best, scored(fitted)])]
+        if self.x is not None and prior.provides("denoising_loss") and learns:
+            return [least([best, scored(self.runs.pretrain(copy.deepcopy(best.net)).prior)])]
+        return [best]
 
     def _of_each_kind(self, examples: starts.Examples) -> list[Candidate]:
         found: list[Candidate] = []

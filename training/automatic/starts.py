@@ -1,5 +1,7 @@
 """The kinds of prior that `fit` tries, and its channel, as they start from the examples."""
 
+import copy
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ from torch import Tensor
 import vamp_torch as vt
 from vamp_torch.support.special import abs2
 
+from ..data import MeasurementData
 from ..data.draws import generator_for
 
 # (components, rank). Few wide components suit nearly Gaussian signals, and many narrow ones suit
@@ -16,6 +19,7 @@ from ..data.draws import generator_for
 _MIXTURES = (16, 16), (16, 4), (1, 16), (1, 256), (4, 96), (16, 64), (64, 32)
 _MOST_ENTRIES, _LEAST_SIGNALS = 2**22, 4000  # Of the examples that a closed form reads.
 _EM_ROUNDS = 20
+_DRAWN = 256  # Recordings that a prior takes its units from.
 _NOISE_SHARES = torch.logspace(-6, 1, 29).tolist()  # Of the energy of z.
 _HIDDEN = 16  # Channels of the neural prior. More effort affords more, as its fourth root.
 
@@ -74,6 +78,30 @@ def neural(examples: Examples) -> list[vt.Prior]:
 # Each gives the priors to choose among, if any suit. Those that pretrain come after one that does
 # not, since they learn their noise levels from the best network so far.
 KINDS: tuple[Callable[[Examples], list[vt.Prior]], ...] = sparse, mixtures, neural
+
+
+def drawn_from_y(data: MeasurementData, channel: vt.Channel) -> Tensor:
+    """Signals that could have given the recordings, under a white prior of the right size."""
+    y, rough = data.batch("train", 0, _DRAWN).y, data.starting_model(channel)[0]
+    energy = rough.moments(y[0, :1])[1].detach()
+    start = {"init": "spectral" if channel.loses_phase else "prior", "damping": 0.8}
+    net = vt.GLMVAMP(data.operator, vt.Gaussian(var=energy), channel, 10, **start)  # type: ignore[arg-type]
+    with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
+        if channel.is_map:
+            return net(y).detach()
+        return net.sample(y, 1, steps=16, generator=generator_for(data.seed, "units"))[0]
+
+
+def carried_over(net: vt.GLMVAMP, operator: vt.Operator, channel: vt.Channel | None) -> vt.GLMVAMP:
+    """A copy of a trained network for this matrix and, if one is given, this channel."""
+    net = copy.deepcopy(net).to(operator.anchor).with_operator(operator)
+    for layer in set(net.layers) if channel is not None else ():
+        layer.channel = copy.deepcopy(channel).to(operator.anchor)
+        layer.channel.requires_grad_("channel" in net.learn)
+    if not any(parameter.requires_grad for parameter in net.prior.parameters()):
+        for name, parameter in net.named_parameters():  # It may have been frozen for inference.
+            parameter.requires_grad_(any(part in name for part in net.learn))
+    return net
 
 
 @torch.no_grad()

@@ -104,7 +104,8 @@ class NeuralPrior(Prior):
     def set_units(self, x: Any) -> Self:
         """Take each entry's mean and variance from example signals, of shape (count, N).
 
-        The median of all entries becomes the background, such as the black around a digit.
+        The median of all entries becomes the background, such as the black around a digit. If it
+        was trained before, its `noise_range` changes with them.
         """
         x = as_examples(x, self.shape)
         if x.is_complex() and not self.complex_signals:
@@ -113,6 +114,9 @@ class NeuralPrior(Prior):
             )
         x = x.cdouble() if self.complex_signals else x
         (mean, var), parts = entry_moments(x), pack(x)
+        if self.noise_range is not None and self.is_pretrained:
+            (least, most), growth = self.noise_range, float(var.mean() / self.var.mean()) ** 0.5
+            self.noise_range, self._least_usual = (growth * least, growth * most), None
         self.packed_mean.copy_(pack(mean))
         usual = parts[:: -(-len(x) // _SAMPLED)].flatten(0, 1).median(0).values
         self.packed_background.copy_(usual.clamp(parts.amin(0), parts.amax(0)))
