@@ -1,4 +1,4 @@
-"""Values and gradients of the special functions, against mpmath."""
+"""Values and gradients of the special functions, against mp."""
 
 import math
 
@@ -6,7 +6,13 @@ import mpmath as mp
 import pytest
 import torch
 
-from vamp_torch.support.special import NormalTail, bessel_ratio, normal_interval, probit_score
+from vamp_torch.support.special import (
+    NormalTail,
+    bessel_ratio,
+    interval_log_mass,
+    normal_interval,
+    probit_score,
+)
 
 mp.mp.dps = 80
 PRECISIONS = pytest.mark.parametrize(
@@ -93,3 +99,13 @@ def test_bessel_ratio(dtype, rel):
             lambda s: bessel_ratio(s)[0], lambda s: ratio(s) / mp.sqrt(s), x * x, dtype, rel
         )
         assert_matches(lambda s: bessel_ratio(s)[1], lambda s: 1 - ratio(s) ** 2, x * x, dtype, rel)
+
+
+@pytest.mark.parametrize("width", [1e-12, 1e-7, 1e-3, 0.5, 8.0, math.inf])
+def test_the_quick_log_mass_of_an_interval(width):
+    low = torch.tensor([-min(width, 40) / 2, 0.0, 0.7, 6.0, 20.0, 34.9, 35.1, 300.0])
+    span = torch.full_like(low, width)
+    with mp.workdps(60):
+        tails = [[mp.ncdf(-mp.mpf(a) - w) for w in (0, float(span[0]))] for a in low.tolist()]
+        exact = [float(mp.log(near - far)) for near, far in tails]
+    assert interval_log_mass(low, span).tolist() == pytest.approx(exact, rel=1e-5, abs=1e-6)

@@ -10,11 +10,11 @@ from ..messages import Estimate, odds_of
 from ..support.checks import as_finite, fixed, require, require_measurements, takes_arrays
 from ..support.cpu import constant
 from ..support.declaring import derived, shortcut_for
-from ..support.floats import doubled
+from ..support.floats import doubled, has_doubles
 from ..support.options import Message, Option
 from ..support.parameters import natural, pack, unpack
 from ..support.readback import any_nonzero
-from ..support.special import interval_score, normal_interval, takes_erfc
+from ..support.special import interval_log_mass, interval_score, normal_interval, takes_erfc
 from .base import Channel, for_both_parts
 from .entrywise import EntrywiseChannel, Update, add_noise, by_parts
 from .newton import map_update
@@ -83,7 +83,7 @@ class Quantized(EntrywiseChannel):
             self.thresholds, for_both_parts(self.noise_var.detach() / 2), mask=mask, mode=self.mode
         )
 
-    def _interval(self, p: Tensor, total: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+    def _bin(self, p: Tensor, total: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The bin, as seen from p in units of √total, mirrored so that it lies mostly above."""
         edges, last = self.thresholds.to(p.dtype), len(self.thresholds)
         index = y.long()
@@ -91,7 +91,10 @@ class Quantized(EntrywiseChannel):
         mirrored = (index == 0) | ((index < last) & (low + high < 2 * p))
         scale = total.rsqrt()
         width = torch.where((index == 0) | (index == last), math.inf, (high - low) * scale)
-        near = torch.where(mirrored, p - high, low - p) * scale
+        return torch.where(mirrored, p - high, low - p) * scale, width, mirrored
+
+    def _interval(self, p: Tensor, total: Tensor, y: Tensor) -> tuple[Tensor, ...]:
+        near, width, mirrored = self._bin(p, total, y)
         mean, *rest = normal_interval(near, width)
         return torch.where(mirrored, -mean, mean), *rest
 
@@ -139,7 +142,10 @@ class Quantized(EntrywiseChannel):
 
     def log_predictive(self, p: Tensor, precision: Tensor, y: Tensor) -> Tensor:
         total = (1 / precision + self.noise_var) / (2 if p.is_complex() else 1)
-        return self._interval(pack(p), total.unsqueeze(-1), pack(y))[-1].sum(-1)
+        near, width, _ = self._bin(pack(p), total.unsqueeze(-1), pack(y))
+        if takes_erfc(near) and has_doubles(p.device) and not torch.is_grad_enabled():
+            return interval_log_mass(near, width).sum(-1)
+        return normal_interval(near, width)[-1].sum(-1)
 
     @takes_arrays
     def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:

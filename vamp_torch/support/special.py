@@ -297,6 +297,20 @@ def normal_interval(low: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor,
     )
 
 
+def interval_log_mass(low: Tensor, width: Tensor) -> Tensor:
+    """The last result of `normal_interval`, in a tenth of its passes, and with no gradient.
+
+    It is for float32 input. It works in float64, which has digits to spare for the two tails.
+    """
+    start, span = low.double(), width.double()
+    near, far = (torch.erfc(each * 0.5**0.5) for each in (start, start + span))
+    # Far out the density falls exponentially from the lower end, and across a sliver it is flat.
+    is_sliver = span < 1e-8
+    length = torch.where(is_sliver, span, torch.expm1(-span * (start + 0.5 * span)) / -start)
+    by_density = length.log() - 0.5 * start * start - LOG_SQRT_2PI
+    return torch.where(is_sliver | (start > 35), by_density, ((near - far) / 2).log()).to(low)
+
+
 def _bessel_series(terms: int) -> _Polynomial:
     """x (1 - I₁/I₀) in powers of 1/x, from the ratio's equation R' = 1 - R/x - R²."""
     series = [0.5]
