@@ -49,7 +49,11 @@ class Record:
         """From the results of validation signals; or None, if they cannot give a verdict."""
         if not problem.layers[-1].channel.provides("log_partition"):
             return None
-        logs = bounded(_misfit(*message_on_z(post.messages, problem), problem)).log().flatten()
+        logs = (
+            bounded(_misfit_of(post, *message_on_z(post.messages, problem), problem))
+            .log()
+            .flatten()
+        )
         if len(logs) < LEAST_SIGNALS:
             return None
         median, high, highest = logs.quantile(logs.new_tensor([0.5, 0.9, 0.99]))
@@ -74,10 +78,13 @@ class Record:
         (*_, layer), _, operator, (y, mask, *_) = problem
         if (is_same := self.holds_for(problem)) is None or fails(is_same):
             return post
-        misfit, channel = _misfit(p, tau, problem), layer.channel
-        gains = channel.log_evidence(p, layer.precision_rule.of_z(tau, operator), y, mask)
-        by_chance = 1 / self.z_energy.expand(tau[..., :1].shape)
-        gains = gains - channel.log_evidence(torch.zeros_like(p), by_chance, y, mask)
+        misfit, channel = _misfit_of(post, p, tau, problem), layer.channel
+        tau = layer.precision_rule.of_z(tau, operator)
+        # One call serves the prediction and chance.
+        means = torch.stack([p, torch.zeros_like(p)])
+        precisions = torch.stack([tau, self.z_energy.reciprocal().expand(tau.shape)])
+        predicted, by_chance = channel.log_evidence(means, precisions, y.expand(means.shape), mask)
+        gains = predicted - by_chance
         counts = torch.ones_like(gains) if mask is None else mask.expand(y.shape).to(gains)
         predicts = significance_of(gains, counts) > 1
         if self._are_mostly_doubted(misfit):
@@ -93,7 +100,11 @@ class Record:
         """Warn if most signals are in doubt. That costs one call of the channel, and one read."""
         if readable(last.r) is None:
             return
-        if self._are_mostly_doubted(_misfit(*message_on_z(last, problem), problem)):
+        (*_, layer), _, operator, data = problem
+        (p, tau), rule = message_on_z(last, problem), layer.precision_rule
+        tau = rule.of_z(tau, operator)
+        z = rule.denoise_z(layer.channel, operator, p, tau, data.y, data.mask)
+        if self._are_mostly_doubted(_misfit(z.step, tau, z.odds / (1 + z.odds))):
             is_same = self.holds_for(problem)
             if is_same is not None and holds(is_same):
                 warnings.warn(_DOUBTED, ConvergenceWarning, stacklevel=5)
@@ -106,12 +117,14 @@ class Record:
         return fails(2 * doubted.sum() <= misfit.numel())
 
 
-def _misfit(p: Tensor, tau: Tensor, problem: Problem) -> Tensor:
-    (*_, layer), _, operator, data = problem
-    tau = layer.precision_rule.of_z(tau, operator)
-    z = layer.precision_rule.denoise_z(layer.channel, operator, p, tau, data.y, data.mask)
-    claimed = (z.odds / (1 + z.odds)).mean(-1)  # 1 - β₁, which is the mean of τ |ẑ - p|².
-    return (tau * abs2(z.step)).mean(-1) / bounded(claimed)
+def _misfit(step: Tensor, tau: Tensor, information: Tensor) -> Tensor:
+    """Under the model, τ |ẑ - p|² has the mean of `information`, which is 1 - τ Var[z]."""
+    return (tau * abs2(step)).mean(-1) / bounded(information.mean(-1).abs())
+
+
+def _misfit_of(post: Posterior, p: Tensor, tau: Tensor, problem: Problem) -> Tensor:
+    tau = problem.layers[-1].precision_rule.of_z(tau, problem.operator)
+    return _misfit(post.z_mean - p, tau, 1 - tau * post.z_variance)
 
 
 def _marks(problem: Problem) -> tuple[Tensor, Tensor]:
