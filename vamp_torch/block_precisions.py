@@ -105,7 +105,10 @@ class MeasuredPerBlock(PerBlock):
         error = ((found - of_noise / tau).relu() + _CLAIM_WEIGHT * claimed) / (
             of_error + _CLAIM_WEIGHT
         )
-        return messages._replace(gamma=blocks.joined(1 / bounded(error)))
+        # Under signs, a few measurements make all the noise of p₂, so it can be far above its mean.
+        excess = (found / bounded(of_error * error + of_noise / tau)).clamp_min(1)
+        gamma, tau = blocks.joined(1 / bounded(error)), blocks.joined_rows(tau / excess)
+        return messages._replace(gamma=gamma, tau=tau)
 
     def denoise_z(
         self, channel: Denoiser, blocks: Any, p: Tensor, tau: Tensor, *y: Any

@@ -125,3 +125,12 @@ def test_it_compiles_saves_and_exports(tmp_path):
     assert main(["export", "--model", f"{tmp_path}/net.pt", "--out", f"{tmp_path}/net.onnx"]) == 0
     session = onnxruntime.InferenceSession(tmp_path / "net.onnx")
     assert relative(session.run(None, {"y": y.numpy()})[0], net(y)) < 1e-3
+
+
+def test_noise_far_above_its_mean_is_measured_too():
+    blocks = vt.Blocks(torch.linalg.qr(torch.randn(800, 200))[0].T, 1600, 800)
+    r, noise = torch.zeros(1600), torch.randn(2, 200) * torch.tensor([[1.0], [3.0]])
+    claimed = vt.Messages(r, torch.full_like(r, 100), noise.flatten(), torch.ones(400))
+    found = MeasuredPerBlock().measured(claimed, blocks)
+    total = 1 / found.tau[::200] + 1 / found.gamma[::800]
+    assert total.tolist() == pytest.approx([1, 9], rel=0.25)

@@ -103,3 +103,9 @@ def test_a_large_image_shows_its_progress(monkeypatch, capsys):
     monkeypatch.setattr(plan, "_MOST_ENTRIES_IN_SILENCE", 4000)
     solved(torch.randn(64, 256), photograph(*SHAPE))
     assert "0/24" in capsys.readouterr().err
+
+
+def test_a_bright_picture_from_signs_whose_dither_follows_the_level():
+    x, A = 0.6 + 0.4 * photograph(*SHAPE), torch.linalg.qr(torch.randn(1024, 256))[0].T
+    channel = vt.Probit(1e-4, thresholds=(0.45 * A.sum(1) + 0.22 * torch.randn(256)).repeat(4))
+    assert psnr(solved(A, x, 32, channel).mean, x) > psnr(x.mean(), x) + 1

@@ -20,6 +20,7 @@ from ..denoiser import over_groups
 from ..layer import require_model
 from ..messages import Measurements
 from ..operators.base import Operator
+from ..operators.blocks import Blocks
 from ..priors.base import Prior
 from ..priors.bernoulli_gaussian import BernoulliGaussian
 from ..priors.exponential import BernoulliExponential, Laplace
@@ -188,9 +189,14 @@ class Model:
         if not channel.is_additive and channel.provides("log_partition") and not channel.is_map:
             # Such a y tells the size of z only through the channel, as a clipped one does.
             rough = self._channel_at(energy)
+            of_converter = energy
             level, energy = chance = fit_chance(rough, operator, data, Chance(level, energy), False)
             if channel.fixes_scale:
                 level, energy = fit_chance(rough, operator, data, chance, least_gain=_CLEAR_GAIN)
+            if isinstance(operator, Blocks) and prior.provides("at_size"):
+                # Under a dither that follows the flat level, a bright image looks far larger than
+                # it is. A start that is too large fades slowly, and one that is too small at once.
+                energy = energy.minimum(of_converter)
         sized = list(self._not_given_in_prior)
         if can_be_resized(prior, self.tuned) and prior.has_moments(zeros):
             sized = [name for name in prior.constraints() if f"prior.{name}" in self.tuned]
