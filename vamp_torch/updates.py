@@ -148,7 +148,7 @@ class UnitFreeADMMUpdate(ADMMUpdate):
     def started(
         self, operator: Operator, old: Messages, denoised: Messages, with_z: bool = True
     ) -> Operator:
-        return operator.warm_started(old, denoised, False).in_few_steps(_FEW_STEPS)
+        return operator.in_few_steps(_FEW_STEPS)
 
     def of_x_and_z(
         self, old: Messages, denoised: Messages, extrinsics: Extrinsics, operator: Operator
@@ -165,12 +165,13 @@ class UnitFreeADMMUpdate(ADMMUpdate):
         before = torch.maximum(old.gamma, least / FIRST_SLACK)
         gamma = bounded(before ** (1 - _PACE) * target**_PACE)
         dual = removed * (old.gamma / gamma)
-        x2, z2 = operator.lmmse(x1 - dual, p2, precision_ratio(gamma, tau2))
+        z1 = operator(x1)  # It serves the start of conjugate gradients, and the gap below.
+        x2, z2 = operator.started_at(x1, z1).lmmse(x1 - dual, p2, precision_ratio(gamma, tau2))
         on_z = extrinsic(z2._replace(odds=z_odds), tau2)
         on_z = blend(constant(_Z_DAMPING, old.tau), *on_z, old.p, old.tau)
         # Told of much noise, the denoiser flips details on and off, and never agrees with the
         # linear step. A growing step size ends that (Chan, Wang and Elgendy, 2017).
-        gap = (tau2 * abs2(z2.mean - operator(x1))).mean(-1, keepdim=True)
+        gap = (tau2 * abs2(z2.mean - z1)).mean(-1, keepdim=True)
         growth = (gap / _AGREEMENT).clamp(1 / 3, 3) ** _GROWTH_POWER
         raised = torch.maximum(gamma, torch.minimum(before * growth, _MOST_STIFFENING * least))
         return Messages(x2.mean + dual * (gamma / raised), raised, *on_z)

@@ -1,5 +1,7 @@
 """`solve` with the photograph prior, and nothing set."""
 
+import warnings
+
 import pytest
 import scipy.linalg
 import torch
@@ -65,7 +67,8 @@ def test_hadamard_rows_count_as_random_once_they_are_scrambled():
 
 def test_few_measurements_of_a_block_are_damped_more():
     x, A = photograph(*SHAPE), torch.randn(6, 64)
-    usual = solved(A, x, 8, method="block", damping=0.8)
+    with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
+        usual = solved(A, x, 8, method="block", damping=0.8)  # It may well diverge.
     assert psnr(solved(A, x, 8).mean, x) > 1 + psnr(usual.mean, x)
 
 

@@ -153,8 +153,9 @@ class Iterative(Operator):
     def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
         if self._few_steps is not None and self.guesses is not None:
             # On the side of x, even if that is the larger: a guess at x says little of the dual.
-            x = self.guesses[0]
-            pull = self.adjoint(projected - self(x)) + ratio * (r - x)
+            x, z = self.guesses  # Here z is A x, but has no gradient in A.
+            z = self(x) if z is None or self._is_learned else z
+            pull = self.adjoint(projected - z) + ratio * (r - x)
             how = self._few_steps, None, self._is_learned
             return x - r + solve(lambda v: self.adjoint(self(v)), pull, ratio, *how)
         if self._wide:
