@@ -16,6 +16,10 @@ from .models import Model
 from .noise import search_noise
 from .scores import SETTLED, score
 
+# A denoiser's variance is for white noise, and a block's error is a little worse than that. Without
+# this factor, 90% intervals held 87% of the pixels of held-out photographs.
+_BLOCK_WIDENING = 1.25
+
 
 def run(
     method: Method, model: Model, design: Design, operator: Operator, data: Measurements
@@ -34,6 +38,8 @@ def run(
         held = model.with_noise(noise_var) if found else model.untuned(tuned.prior, tuned.channel)
         hidden = predict_hidden(method, held, operator, data)
         post = replace(post, variance=widened(post.variance, hidden, held, operator, data))
+    if is_by_block and model.prior.learns_variance:
+        post = replace(post, variance=_BLOCK_WIDENING * post.variance)
     scores = score(tuned, post, z_hat + intercept, data, operator, hidden)
     is_settled = (post.change < SETTLED) | (method.name == "entry")
     is_finite = (post.mean.isfinite() & post.variance.isfinite()).all(-1)
