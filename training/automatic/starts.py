@@ -95,9 +95,10 @@ def drawn_from_y(data: MeasurementData, channel: vt.Channel) -> Tensor:
 def carried_over(net: vt.GLMVAMP, operator: vt.Operator, channel: vt.Channel | None) -> vt.GLMVAMP:
     """A copy of a trained network for this matrix and, if one is given, this channel."""
     net = copy.deepcopy(net).to(operator.anchor).with_operator(operator)
-    for layer in set(net.layers) if channel is not None else ():
-        layer.channel = copy.deepcopy(channel).to(operator.anchor)
-        layer.channel.requires_grad_("channel" in net.learn)
+    if channel is not None:
+        for layer in set(net.layers):
+            own = copy.deepcopy(channel).to(operator.anchor)
+            layer.channel = own.requires_grad_("channel" in net.learn)
     if not any(parameter.requires_grad for parameter in net.prior.parameters()):
         for name, parameter in net.named_parameters():  # It may have been frozen for inference.
             parameter.requires_grad_(any(part in name for part in net.learn))
