@@ -31,6 +31,7 @@ nav:
   - Results and limits: overview.md
   - Learning:
       - fit.md
+      - uncertainty.md
       - training.md
       - in-a-model.md
       - without-x.md
@@ -39,6 +40,7 @@ nav:
       - models.md
       - own-parts.md
       - solve.md
+      - photographs.md
       - images.md
       - scans.md
       - tables.md
