@@ -111,7 +111,9 @@ class Search:
         if not prior.provides("set_units"):
             return [prior]
         x = starts.drawn_from_y(self.data, self.channel) if self.x is None else self.x
-        return [prior] * (not prior.needs_units) + [copy.deepcopy(prior).set_units(x)]
+        converted = copy.deepcopy(prior)
+        converted.set_units(x)
+        return [converted] if prior.needs_units else [prior, converted]
 
     def _from(self, given: vt.GLMVAMP) -> list[Candidate]:
         """The best of a trained network as it is, and with its prior fitted to these examples."""
