@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from ..messages import Estimate, summarise
 from ..support.checks import as_noise_range, as_shape, require_count, require_real
 from ..support.declaring import derived
+from ..support.drift import drifted
 from ..support.floats import own_precision
 from ..support.parameters import pack, unpack
 from ..support.special import abs2
@@ -23,6 +24,8 @@ _USUAL_NOISE = 0.03, 8.0  # Over the signals' spread: from a good answer to no a
 _MOST_LOG_FACTOR = 12.0  # On the variance.
 _SAMPLED = 1000  # Signals that the median is taken from.
 _STRANGE_SHARE, _STRANGE_GAIN = 0.03, 1.5
+# Of sequences. It costs an ECG 0.3 dB, and gains 2 to 5 dB on one that has drifted.
+_DRIFTED_SHARE = 0.15
 # Posterior samples need noise so many times lower than the layers give, in this share of the draws.
 _QUIETER, _QUIET_SHARE = 4.0, 0.35
 _FIRST_BATCHES = 120  # They have none of it, which would cost a brief training 2 to 3 dB.
@@ -45,6 +48,7 @@ class NeuralPrior(Prior):
             units of x; by default 0.03 and 8 times the signals' own. Outside that range it fades
             into the Wiener estimate.
         complex_signals: Whether the signals are complex.
+        channels_last: The shape is (height, width, channels).
         generator: The source of the first weights; torch's own by default.
 
     Examples:
@@ -69,6 +73,7 @@ class NeuralPrior(Prior):
     has_units: Tensor
     _least_usual: float | None = None  # The least noise that the layers give it.
     _batches_seen = 0
+    channels_last = False
 
     def __init__(
         self,
@@ -77,6 +82,7 @@ class NeuralPrior(Prior):
         hidden: int = 16,
         noise_range: tuple[float, float] | None = None,
         complex_signals: bool = False,
+        channels_last: bool = False,
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__()
@@ -86,8 +92,11 @@ class NeuralPrior(Prior):
                 "shape must be (length,), (height, width) or (channels, height, width), but is "
                 f"{self.shape}."
             )
+        if channels_last and len(self.shape) != 3:
+            raise ValueError(f"channels_last needs (height, width, channels), not {self.shape}.")
         self.noise_range, self.complex_signals = as_noise_range(noise_range), bool(complex_signals)
-        (channels, height, width), parts = (1, 1, *self.shape)[-3:], 1 + self.complex_signals
+        self.channels_last = bool(channels_last)
+        (channels, height, width), parts = self._planes, 1 + self.complex_signals
         self.body = UNet(2 * parts * channels, (2 * parts + 2) * channels, (height, width), hidden)
         reset_weights(self.body, generator)
         for name, weight in self.body.named_parameters():
@@ -99,6 +108,11 @@ class NeuralPrior(Prior):
         self.register_buffer(
             "has_units", torch.zeros(())
         )  # Not a bool, which averaging would break.
+
+    @property
+    def _planes(self) -> tuple[int, ...]:
+        """(channels, height, width)."""
+        return (self.shape[2], *self.shape[:2]) if self.channels_last else (1, 1, *self.shape)[-3:]
 
     @torch.no_grad()
     def set_units(self, x: Any) -> Self:
@@ -130,6 +144,9 @@ class NeuralPrior(Prior):
 
     def denoising_loss(self, x: Tensor, error: ErrorInDecibels) -> Tensor:
         x, is_usual = _with_strangers(x, self.moments(x)[0])
+        if len(self.shape) == 1:
+            later = drifted(x, unpack(self.packed_mean).mean(), self.var.mean().sqrt())
+            x = later.where(torch.rand_like(x[..., :1].real) < _DRIFTED_SHARE, x)
         r, sigma = with_noise(x, *self._training_levels(x[..., :1].real))
         mean, variance = self(r, sigma**-2)
         # The few strangers' errors would swell every variance, tenfold after a brief training.
@@ -192,12 +209,17 @@ class NeuralPrior(Prior):
 
     def _body(self, inputs: list[Tensor], log_sigma: Tensor) -> list[Tensor]:
         """The network's four outputs for each entry. The first two have the inputs' dtype."""
-        (*batch, entries), (channels, *size) = inputs[0].shape, (1, 1, *self.shape)[-3:]
+        (*batch, entries), (channels, *size) = inputs[0].shape, self._planes
         parts = torch.cat([pack(each).movedim(-1, -2) for each in inputs], -2)
+        if self.channels_last:
+            parts = parts.unflatten(-1, (-1, channels)).mT.flatten(-2)
         images = parts.reshape(-1, parts.shape[-2] * channels, *size)
         with own_precision(images.device):
             outputs = self.body(images, log_sigma.expand(*batch, 1).reshape(-1, 1))
-        planes = list(outputs.reshape(*batch, parts.shape[-2] + 2, entries).unbind(-2))
+        outputs = outputs.reshape(*batch, parts.shape[-2] + 2, entries)
+        if self.channels_last:
+            outputs = outputs.unflatten(-1, (channels, -1)).mT.flatten(-2)
+        planes = list(outputs.unbind(-2))
         if self.complex_signals:
             return [torch.complex(*planes[:2]), torch.complex(*planes[2:4]), *planes[4:]]
         return planes
