@@ -33,6 +33,8 @@ class Quantized(EntrywiseChannel):
         noise_var: A number, or of shape (M,). It may be 0.
         mask: True where y is observed, of shape (M,).
         mode: "mmse", or "map", which needs noise.
+        levels: The increasing values that y holds in place of the indices, such as signed codes or
+            volts: one for each bin. Each y is read as the nearest of them.
 
     Examples:
         >>> vt.Quantized([-1.0, 0.0, 1.0], 0.0).sample(torch.tensor([-3.0, 0.4, 2.0]))
@@ -51,25 +53,39 @@ class Quantized(EntrywiseChannel):
         *,
         mask: Tensor | None = None,
         mode: str = "mmse",
+        levels: Sequence[float] | Tensor | None = None,
     ) -> None:
         super().__init__(mask=mask, mode=mode)
-        option = Option("thresholds", owner=Quantized)
-        edges = fixed(str(option), as_finite(str(option), thresholds), _NO_GRADIENT)
-        if edges.ndim != 1 or edges.numel() == 0 or edges.is_complex():
-            raise ValueError(Message(option, " must be a flat list of real numbers."))
-        require(edges.diff() > 0, Message(option, " must increase strictly."))
-        self.register_buffer("thresholds", doubled(edges).clone())
+        self.register_buffer("thresholds", _increasing("thresholds", thresholds))
+        if levels is not None:
+            self.register_buffer("output_levels", _increasing("levels", levels))
+            if len(levels) != (bins := len(self.thresholds) + 1):
+                raise ValueError(f"Quantized has {bins} bins, but {len(levels)} levels.")
         self.noise_var = noise_var
         self._require_noise_for_map()
 
+    @property
+    def levels(self) -> Tensor | None:
+        return self._buffers.get("output_levels")
+
+    def _indices(self, y: Tensor) -> Tensor:
+        if self.levels is None:
+            return y
+        between = ((self.levels[1:] + self.levels[:-1]) / 2).to(y)
+        if torch.compiler.is_compiling():  # ONNX has no search.
+            return (y.unsqueeze(-1) > between).sum(-1)
+        return torch.bucketize(y.contiguous(), between)
+
     def check(self, y: Tensor) -> None:
         super().check(y)
+        if self.levels is not None:
+            return
         parts, last = pack(y), len(self.thresholds)
         require_measurements(
             ((parts == parts.round()) & (parts >= 0) & (parts <= last)).all(-1),
             y,
             f"Quantized takes y as bin indices, whole numbers from 0 to {last}",
-            "torch.bucketize(levels, thresholds) turns levels into indices.",
+            "torch.bucketize(levels, thresholds) turns levels into indices; or pass levels=.",
         )
 
     def typical_energy(self, y: Tensor, mask: Tensor | None) -> Tensor:
@@ -79,14 +95,13 @@ class Quantized(EntrywiseChannel):
 
     def on_parts(self) -> Channel:
         mask = None if self.mask is None else for_both_parts(self.mask)
-        return Quantized(
-            self.thresholds, for_both_parts(self.noise_var.detach() / 2), mask=mask, mode=self.mode
-        )
+        noise_var = for_both_parts(self.noise_var.detach() / 2)
+        return Quantized(self.thresholds, noise_var, mask=mask, mode=self.mode, levels=self.levels)
 
     def _bin(self, p: Tensor, total: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The bin, as seen from p in units of √total, mirrored so that it lies mostly above."""
         edges, last = self.thresholds.to(p.dtype), len(self.thresholds)
-        index = y.long()
+        index = self._indices(y).long()
         low, high = edges[(index - 1).clamp(0, last - 1)], edges[index.clamp(0, last - 1)]
         mirrored = (index == 0) | ((index < last) & (low + high < 2 * p))
         scale = total.rsqrt()
@@ -107,7 +122,7 @@ class Quantized(EntrywiseChannel):
         if not (is_plain and widening.shape[-1] == 1 and takes_erfc(p)):
             return super().direct_estimate(p, precision, y, mask)
         # The layer needs no variance for each entry, and this is its costliest step.
-        beyond, index = p.new_full((1,), 1e18), y.int().flatten()
+        beyond, index = p.new_full((1,), 1e18), self._indices(y).int().flatten()
         edges = torch.cat([-beyond, self.thresholds.to(p), beyond])
         low, high = (each.index_select(0, index).view(y.shape) for each in (edges, edges[1:]))
         scale, below, above = (precision / widening).sqrt(), low - p, p - high
@@ -150,4 +165,14 @@ class Quantized(EntrywiseChannel):
     @takes_arrays
     def sample(self, z: Tensor, generator: torch.Generator | None = None) -> Tensor:
         parts = pack(add_noise(z.detach(), self.noise_var, generator)).contiguous()
-        return unpack(torch.bucketize(parts, self.thresholds.to(parts), right=True).to(parts))
+        bins = torch.bucketize(parts, self.thresholds.to(parts), right=True)
+        return unpack(bins.to(parts) if self.levels is None else self.levels.to(parts)[bins])
+
+
+def _increasing(name: str, given: Sequence[float] | Tensor) -> Tensor:
+    option = Option(name, owner=Quantized)
+    values = fixed(str(option), as_finite(str(option), given), _NO_GRADIENT)
+    if values.ndim != 1 or values.numel() == 0 or values.is_complex():
+        raise ValueError(Message(option, " must be a flat list of real numbers."))
+    require(values.diff() > 0, Message(option, " must increase strictly."))
+    return doubled(values).clone()
