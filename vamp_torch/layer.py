@@ -124,6 +124,8 @@ class GLMVAMPLayer(nn.Module):
         if not self.rescale or self.channel.is_map:  # A step would move a mode off its optimum.
             return denoised
         of_x = self._slopes_on_x(x1, gamma1, operator)
+        if p1.is_complex() and not r1.is_complex():  # Those of z count only one of its two parts.
+            of_x = [(slope / 2, curvature / 2) for slope, curvature in filter(None, of_x)]
         return stretched(denoised, amplitude_step(z1, p1, tau, of_x, learned and learned.amplitude))
 
     def _slopes_on_x(self, x1: Estimate, gamma: Tensor, operator: Operator) -> list[Slopes]:

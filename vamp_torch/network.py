@@ -239,7 +239,7 @@ class GLMVAMP(Part):
 
     def _check_start(self, init: str | Messages | None, operator: Operator) -> None:
         if isinstance(init, str) and init != "paper":
-            like = operator.anchor.new_zeros(operator.shape[-1]).to(operator.dtype)
+            like = operator.anchor.new_zeros(operator.shape[-1]).to(operator.signal_dtype)
             self._layer(0).prior.require_moments(like, f"init={init!r}")
 
     def _begin(
@@ -306,7 +306,8 @@ class GLMVAMP(Part):
             given = with_parameters(self, parameters, y)
             return GLMVAMP.forward(given, y, operator, mask=mask, init=init)
         with self._one_pass():
-            return self._checked_run(y, operator, mask, init)[0]
+            estimate, _, problem = self._checked_run(y, operator, mask, init)
+            return problem.operator.as_result(estimate)
 
     def _checked_run(
         self, y: Any, operator: Any, mask: Any, init: str | Messages | None
@@ -465,7 +466,7 @@ class GLMVAMP(Part):
         require_posterior_means(self.prior, self.channel)
         with self._one_pass():
             _, last, problem = self._checked_run(y, operator, mask, None)
-            return draw(problem, last, count, steps, generator)
+            return problem.operator.as_result(draw(problem, last, count, steps, generator))
 
     def with_operator(self, operator: Any) -> Self:
         """A copy of this network and its trained weights, on another matrix."""

@@ -21,7 +21,7 @@ class Denoising(ErrorAgainstX):
         """It needs nothing that the steps after it do not."""
 
     def loss(self, net: vt.GLMVAMP, item: Item, depth: int) -> Tensor:
-        return net.prior.denoising_loss(item["x"].to(net.operator.dtype), self.in_decibels)
+        return net.prior.denoising_loss(_clean(item, net), self.in_decibels)
 
 
 class ErrorAndDenoising(Denoising):
@@ -34,6 +34,11 @@ class ErrorAndDenoising(Denoising):
         def over_all_levels(estimate: Tensor, x: Tensor) -> Tensor:
             return loss_in_db(ERRORS[self.module.error](estimate, x), "log")
 
-        alone = net.prior.denoising_loss(item["x"].to(net.operator.dtype), over_all_levels)
+        alone = net.prior.denoising_loss(_clean(item, net), over_all_levels)
         # Only its gradient is added, so that the value that is logged stays the network's error.
         return ErrorAgainstX.loss(self, net, item, depth) + (alone - alone.detach())
+
+
+def _clean(item: Item, net: vt.GLMVAMP) -> Tensor:
+    dtype = net.operator.signal_dtype
+    return (item["x"] if dtype.is_complex else item["x"].real).to(dtype)

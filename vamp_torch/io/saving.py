@@ -17,6 +17,7 @@ from ..operators.base import Operator
 from ..operators.blocks import Blocks
 from ..operators.convolution import LearnedConvolution
 from ..operators.dense import PlainMatrix
+from ..operators.real_signals import RealSignals
 from ..priors.unit_free import UnitFreePrior
 from ..support.checks import as_shape
 from ..support.options import Message, Option
@@ -29,9 +30,10 @@ from .files import load_torch, save_torch
 FORMAT = "vamp-torch network"
 VERSION = 1
 _MOST_ENTRIES = 2**28  # Of a signal. Its messages would take tens of gigabytes.
-_LATER_OPTIONS = ("precisions", "update", "rescale", "noise_range", "hard_out")
+_LATER_OPTIONS = ("precisions", "update", "rescale", "noise_range", "hard_out", "channels_last")
+_LATER_TENSORS = "gain", "levels"  # These are None unless they are used.
 _LAYERS = {kind.__name__: kind for kind in (GLMVAMPLayer, VAMPLayer)}
-_UNEXPORTED = {kind.__name__: kind for kind in (PlainMatrix, LearnedConvolution)}
+_UNEXPORTED = {kind.__name__: kind for kind in (PlainMatrix, LearnedConvolution, RealSignals)}
 _DTYPES = {
     str(dtype): dtype
     for dtype in (torch.bfloat16, torch.float32, torch.float64, torch.complex64, torch.complex128)
@@ -173,7 +175,8 @@ def _without_later_defaults(part: Part) -> dict[str, Any]:
     return {
         name: value
         for name, value in part.arguments().items()
-        if name not in _LATER_OPTIONS or value != defaults[name].default
+        if (name not in _LATER_OPTIONS or value != defaults[name].default)
+        and (name not in _LATER_TENSORS or value is not None)
     }
 
 

@@ -60,6 +60,19 @@ class Operator(Part):
         return complex_dtype(dtype) if self.is_complex and dtype.itemsize > 2 else dtype
 
     @property
+    def signal_dtype(self) -> torch.dtype:
+        """That of x within a network."""
+        return self.dtype
+
+    def zeros_for(self, y: Tensor) -> Tensor:
+        """A signal of zeros for each of these measurement vectors."""
+        return y.new_zeros(*y.shape[:-1], self.shape[-1], dtype=self.signal_dtype)
+
+    def as_result(self, x: Tensor) -> Tensor:
+        """An estimate as a network returns it: complex if A is, even where x is real."""
+        return x + 0j if self.is_complex and not x.is_complex() else x
+
+    @property
     def device(self) -> torch.device:
         return self.anchor.device
 

@@ -157,4 +157,4 @@ class Inference:
         tau = layer.precision_rule.of_z(tau, operator)
         z_mean, z_variance = layer.channel.posterior(p, tau, data.y, data.mask)
         variance, z_variance = variance.expand(mean.shape), z_variance.expand(z_mean.shape)
-        return Iterate(mean, variance, z_mean, z_variance, messages)
+        return Iterate(operator.as_result(mean), variance, z_mean, z_variance, messages)

@@ -53,7 +53,7 @@ def silent_directions(operator: Operator, y: Tensor, empty: Tensor) -> Tensor:
     is_there = ~_is_rounding(squares, squares.amax(-1, keepdim=True))
     rank = (is_there * (1 if counts is None else counts)).sum(-1, keepdim=True)
     least = squares.where(is_there, torch.inf).amin(-1, keepdim=True)
-    zeros = y.new_zeros(*y.shape[:-1], operator.shape[-1])
+    zeros = operator.zeros_for(y)
     ridge = (least * torch.finfo(least.dtype).eps).expand_as(y[..., :1])
     residual = abs2(operator.lmmse(zeros, y, ridge)[1].step).mean(-1, keepdim=True)
     lacking = min(operator.shape[-2] - operator.has_intercept, operator.shape[-1]) - rank

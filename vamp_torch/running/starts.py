@@ -43,7 +43,7 @@ def first_messages(
 
 def _named(name: str, layer: GLMVAMPLayer, operator: Operator, data: Measurements) -> Messages:
     y, rule = data.y, layer.precision_rule
-    r = y.new_zeros(*y.shape[:-1], operator.shape[-1])
+    r = operator.zeros_for(y)
     vague = y.real.new_full((*y.shape[:-1], 1), VAGUE)
     prior, channel = layer.prior, layer.channel
     if name == "paper" and prior.provides("at_size") and _needs_a_size(channel):
@@ -96,7 +96,8 @@ def _checked(given: Messages, operator: Operator, y: Tensor) -> Messages:
         shape = (*y.shape[:-1], size if is_mean or part.shape[-1:] == (size,) else 1)
         if not broadcasts_to(part.shape, shape):
             raise ValueError(f"init.{name} has shape {tuple(part.shape)}, but y needs {shape}.")
-        parts.append(part.to(y if is_mean else y.real).expand(shape))
+        is_complex = operator.signal_dtype.is_complex if name == "r" else is_mean and y.is_complex()
+        parts.append((part.to(y) if is_complex else part.real.to(y.real)).expand(shape))
     start = Messages(*parts)
     require(
         torch.stack([part.isfinite().all() for part in parts]).all()

@@ -79,7 +79,7 @@ class Tuner:
     def _come_down_to_the_data(self, operator: Operator) -> None:
         """From far above y, the noise would arrive before the prior, and explain all of it."""
         (prior, channel), y = (self.layer.prior, self.layer.channel), self.data.y
-        zeros = y.new_zeros(*y.shape[:-1], operator.shape[-1])
+        zeros = operator.zeros_for(y)
         if not (
             can_be_resized(prior, [each.label for each in self.tuned]) and prior.has_moments(zeros)
         ):
@@ -94,7 +94,7 @@ class Tuner:
     def _give_each_signal_its_own(self, item: Tuned, operator: Operator) -> None:
         part, domain = item.part(self.layer), item.constraint(self.layer).domain
         if domain == "real":
-            zeros = self.data.y.new_zeros(*self.data.y.shape[:-1], operator.shape[-1])
+            zeros = operator.zeros_for(self.data.y)
             self.layer.prior.require_moments(zeros, "self-tuning a mean")
         if domain == "below half" and part.is_switched_off(item.name):
             setattr(part, item.name, _FIRST_FLIP_PROB)

@@ -11,8 +11,11 @@ from ..operators.base import Operator
 from ..operators.blocks import Blocks
 from ..operators.dense import checked_matrix
 from ..operators.linear_operators import from_linear_operator
+from ..operators.matrix_free import MatrixFree
+from ..operators.real_signals import RealSignals
 from ..operators.sparse import as_coordinates, is_sparse
 from ..support.floats import doubled, has_doubles
+from ..support.random import seeded
 from ..support.sizes import MOST_ENTRIES_FORMED, MOST_ENTRIES_MADE_DENSE
 
 # An intercept needs the plain matrix, so for its sake an operator of up to half a GiB is formed.
@@ -24,6 +27,9 @@ def as_matrix(
 ) -> tuple[list[Tensor | Operator], tuple[int, ...], torch.dtype]:
     """The batch's matrices in double precision, or one operator; the shape; the given dtype."""
     given = from_linear_operator(given)
+    if isinstance(given, RealSignals):  # That x is real is known to the network it came from alone.
+        where: dict[str, Any] = {"dtype": given.dtype, "device": given.device}
+        given = MatrixFree(given.forward, given.adjoint, given.shape, generator=seeded(), **where)
     if isinstance(given, Operator):
         most = MOST_ENTRIES_FORMED if prefers_dense and not isinstance(given, Blocks) else 0
         most = _MOST_ENTRIES_FOR_AN_INTERCEPT if intercept else most
