@@ -1,6 +1,7 @@
 """Where the matrix comes from."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -40,13 +41,33 @@ class GivenMatrix(MatrixSource):
         if len(self.operator.shape) != 2:
             raise ValueError(f"Training needs one matrix, but A has shape {self.operator.shape}.")
         if self.operator.device.type != "cpu":  # Batches are drawn on the CPU.
-            self.operator = copy.deepcopy(self.operator).cpu()
+            self.operator = _on_the_cpu(self.operator)
 
     def draw(self, generator: torch.Generator) -> vt.Operator:
         return self.operator
 
     def __repr__(self) -> str:
         return "GivenMatrix()"
+
+
+@dataclass
+class _Carried:
+    """A user's function whose own tensors stay on one device, for input from any device."""
+
+    function: Callable[[Tensor], Tensor]
+    device: torch.device
+
+    def __call__(self, values: Tensor) -> Tensor:
+        result = self.function(values.to(self.device))
+        return result.cpu() if values.is_cpu else result.to(values.device)
+
+
+def _on_the_cpu(operator: vt.Operator) -> vt.Operator:
+    copied = copy.deepcopy(operator)
+    for module in copied.modules():
+        for name in {"apply_forward", "apply_adjoint"} & vars(module).keys():
+            setattr(module, name, _Carried(getattr(module, name), operator.device))
+    return copied.cpu()
 
 
 @dataclass
