@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
-import numpy as np
 import torch
 from torch import Tensor
 
 import vamp_torch as vt
 
+from .pictures import PICTURE_SUFFIXES, read_picture
 from .signals import Signals, SignalSource, Split, split_indices
 
 # These ship inside scikit-image and scikit-learn, so nothing is downloaded.
@@ -21,7 +21,6 @@ _PHOTOGRAPHS: dict[Split, tuple[str, ...]] = {
     "validation": ("chelsea", "flower"),
     "test": ("camera", "coffee"),
 }
-_SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".gif", ".bmp", ".tif", ".tiff")
 
 
 @dataclass
@@ -140,24 +139,12 @@ def photograph(name: str) -> Tensor:
 
 def read_folder(folder: Path) -> list[Tensor]:
     """Every image below the folder, in the order of their names, as (3, height, width) bytes."""
-    from PIL import Image, ImageOps
-    from torchvision.transforms.v2.functional import pil_to_tensor
-
     if not folder.is_dir():
         raise FileNotFoundError(
             f"{folder} is neither a folder nor one of photographs, digits, mnist, fashion-mnist."
         )
-    images = []
-    for path in sorted(folder.rglob("*")):
-        if path.suffix.lower() in _SUFFIXES and not path.name.startswith("."):
-            try:
-                with Image.open(path) as file:
-                    image = ImageOps.exif_transpose(file)
-            except (OSError, Image.DecompressionBombError):
-                raise ValueError(f"{path} is not a readable image: remove or convert it.") from None
-            if image.mode in ("I", "F"):
-                raise ValueError(f"{path} has no fixed range of levels: save it with 8 or 16 bits.")
-            if image.mode.startswith("I;16"):  # Converting it directly would clip it.
-                image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
-            images.append(pil_to_tensor(image.convert("RGB")))
-    return images
+    return [
+        read_picture(path)
+        for path in sorted(folder.rglob("*"))
+        if path.suffix.lower() in PICTURE_SUFFIXES and not path.name.startswith(".")
+    ]

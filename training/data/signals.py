@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 import vamp_torch as vt
-from vamp_torch.io.arrays.tensors import read_signals
 from vamp_torch.support.special import abs2
 
 from .draws import Setting, pick
+from .forms import Form
 
 Split = Literal["train", "validation", "test"]
 
@@ -202,7 +202,7 @@ class SignalFiles(Recorded):
     """Your own signals, split 80/10/10 into training, validation and test signals.
 
     Args:
-        x: The file of signals, each of length N. Without it, training is from y alone.
+        x: The file or folder of signals, each of length N. Without it, y alone trains.
         y: That of their measurements, each of length M. Without it the sensor is simulated.
         layout: Whether signals lie in rows or in columns. Only square arrays need it.
 
@@ -218,8 +218,12 @@ class SignalFiles(Recorded):
     layout: Literal["rows", "columns"] | None = None
 
     def prepare(self, operator: vt.Operator) -> None:
-        rows, columns = operator.shape
-        self.hold(
-            read_signals(self.x, columns, self.layout, operator.dtype) if self.x else None,
-            read_signals(self.y, rows, self.layout, operator.dtype) if self.y else None,
-        )
+        def read(name: str, spec: str | None, length: int) -> Tensor | None:
+            if not spec:
+                return None
+            rows = Form(length, layout=self.layout).signals(name, spec)[0]
+            return rows.to(
+                operator.dtype.to_complex() if rows.is_complex() else operator.anchor.dtype
+            )
+
+        self.hold(read("x", self.x, operator.shape[1]), read("y", self.y, operator.shape[0]))

@@ -1,6 +1,8 @@
-"""NumPy and torch files, and packed bits."""
+"""NumPy, torch and WAV files, and packed bits."""
 
 import math
+import struct
+import warnings
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -9,6 +11,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from numpy.lib import format as npy
+from scipy.io import wavfile
 
 from ...support.options import Message, Option
 from ..files import load_torch
@@ -69,6 +72,18 @@ def read_pt(path: Path, name: str | None, options: ReadOptions) -> Any:
     options.require_room(path, value.numel(), value.element_size())
     narrow = value.is_floating_point() and value.element_size() < 4
     return (value.float() if narrow else value).numpy(force=True)
+
+
+def read_wav(path: Path, name: str | None, options: ReadOptions) -> np.ndarray:
+    """The samples as they are stored, with a column for each channel if there are several."""
+    options.require_room(path, path.stat().st_size // 8)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Chunk", wavfile.WavFileWarning)  # Titles and the like.
+        warnings.filterwarnings("error", "Reached EOF", wavfile.WavFileWarning)
+        try:
+            return wavfile.read(path)[1]
+        except (ValueError, struct.error, UnboundLocalError, wavfile.WavFileWarning) as error:
+            raise OSError(error) from None
 
 
 def read_bytes(path: Path, name: str | None, options: ReadOptions) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 from .options import ReadOptions, advice, listed, question
 
 _INDEX_HEADINGS = {"", "index", "idx", "id", "row", "no", "no.", "nr", "#", "unnamed: 0"}
+_LABEL = re.compile(r"labels?|class(es)?|target|category|kind|type|digit|y", re.IGNORECASE)
 _PARTS = {"real": 0, "re": 0, "imaginary": 1, "imag": 1, "im": 1, "i": 0, "q": 1}
 
 
@@ -45,12 +46,37 @@ def settled(
         options.note(f"{path}: joined real and imaginary columns, such as {names[pairs[0][0]]}.")
         real, imaginary = (array[:, list(side)] for side in zip(*pairs, strict=True))
         array, names = real + 1j * imaginary, [_stem(names[place])[0] for place, _ in pairs]
+    if options.of_examples and options.length == array.shape[1] - 1 and options.layout != "columns":
+        array, names = _without_label(path, array, names, options)
     is_settled = is_picked or options.layout or options.complex_columns
     kinds = {re.sub(r"[-\d.]+", "", name) for name in names or ()}  # y1, y2, ... are signals.
     if names and len(kinds) > 1 and len(array) == options.length != len(names) and not is_settled:
         text = f"{path} has the columns {listed(names)}: pick y, as in {path}:{names[-1]}, or pass "
         raise advice(text, "signals", "columns", " if each is a signal.")
     return array
+
+
+def _without_label(
+    path: Path, array: np.ndarray, names: list[str] | None, options: ReadOptions
+) -> tuple[np.ndarray, list[str] | None]:
+    """A table of examples with one column too many, without that whose heading marks a label."""
+    marked = [place for place, name in enumerate(names or ()) if _LABEL.fullmatch(name)]
+    if names and len(marked) == 1:
+        options.note(f"{path}: left out the column {names[marked[0]]}, a label.")
+        return np.delete(array, marked, 1), names[: marked[0]] + names[marked[0] + 1 :]
+    if len(array) == options.length:  # The columns may be the signals.
+        return array, names
+    place = likely_label(array)
+    name = names[place] if names else place + 1
+    raise ValueError(
+        f"{path} has {array.shape[1]} columns, but the matrix needs signals of {options.length}. "
+        f"If column {name} is a label, leave it out, as in {path}:-{name}."
+    )
+
+
+def likely_label(table: np.ndarray) -> int:
+    """The first or the last column, whichever has fewer distinct values."""
+    return min((0, table.shape[1] - 1), key=lambda place: len(np.unique(table[:, place])))
 
 
 def _stem(name: str) -> tuple[str, int | None]:

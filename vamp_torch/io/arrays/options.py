@@ -27,14 +27,15 @@ class ReadOptions:
     without: str | None = None  # The columns of a table that serve as y, and so not as A.
     totals: bool | None = None  # Rows that seem to sum up others are no data.
     keeps_sparse: bool = False  # Even a small sparse matrix is not made dense.
+    of_examples: bool = False  # Signals to train on, which may be images or have labels.
 
     def require_room(self, path: Path, entries: int, entry_bytes: int = 8) -> None:
         """Entries count as doubles at least, which is what they will become."""
         require_size(path, entries * max(entry_bytes, 8), self.most_bytes, Option("max_gib"))
 
     def missing_value(self, text: str) -> ValueError:
-        """Only a signal may have gaps, so only then is that offered."""
-        if self.length is None:
+        """Only measurements to recover from may have gaps, so only then is that offered."""
+        if self.length is None or self.of_examples:
             return ValueError(f"{text}.")
         return advice(f"{text}, or pass ", "nan_is_missing")
 

@@ -16,7 +16,7 @@ import scipy.sparse
 
 from ...support.options import Message, pieces_of
 from ...support.sizes import MOST_ENTRIES_MADE_DENSE
-from .binary import read_bytes, read_npy, read_npz, read_pt, unpacked
+from .binary import read_bytes, read_npy, read_npz, read_pt, read_wav, unpacked
 from .columns import joined
 from .hdf5 import read_hdf5
 from .labels import as_signs
@@ -40,8 +40,10 @@ _READERS = {
     ".mtx": read_matrix_market,
     ".xlsx": read_xlsx,
     ".bin": read_bytes,
+    ".wav": read_wav,
 }
 _OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+READABLE = (*filter(None, _READERS), *_OPENERS)
 _DAMAGE = (
     OSError,
     EOFError,
@@ -69,9 +71,8 @@ def _read(path: Path, name: str | None, options: ReadOptions) -> Any:
     if suffix in _OPENERS:
         return _read_compressed(path, name, options)
     if suffix not in _READERS:
-        known = ", ".join(filter(None, [*_READERS, *_OPENERS]))
-        raise ValueError(f"{path} has an unknown extension: use one of {known}.")
-    if name is not None and suffix in (".npy", ".mtx", ".bin"):
+        raise ValueError(f"{path} has an unknown extension: use one of {', '.join(READABLE)}.")
+    if name is not None and suffix in (".npy", ".mtx", ".bin", ".wav"):
         raise ValueError(f"{path} holds one array with no name: drop :{name}.")
     return _READERS[suffix](path, name, options)
 
@@ -129,7 +130,7 @@ def _checked(spec: str, path: Path, array: Any, options: ReadOptions) -> Any:
             array = array.toarray()
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{spec} holds values of type {array.dtype}, not numbers.")
-    if array.ndim not in (1, 2) or 0 in array.shape:
+    if not 1 <= array.ndim <= (4 if options.of_examples else 2) or 0 in array.shape:
         raise ValueError(f"{spec} has shape {array.shape}, but a vector or a matrix is needed.")
     _require_finite(spec, array, options)
     if scipy.sparse.issparse(array):
@@ -163,6 +164,13 @@ def read_rows(
 ) -> tuple[np.ndarray, str]:
     """The signals as rows, and how they lay in the file: "vector", "rows" or "columns"."""
     array = read_array(spec, replace(options, length=length, layout=layout))
+    return as_rows(spec, array, length, layout, options, option)
+
+
+def as_rows(
+    spec: str, array: Any, length: int, layout: str | None, options: ReadOptions, option: str
+) -> tuple[np.ndarray, str]:
+    """`read_rows`, for a vector or a table that has been read."""
     if scipy.sparse.issparse(array):
         options.require_room(Path(spec), int(array.shape[0]) * int(array.shape[1]))
         array = array.toarray()

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 from collections.abc import Iterator
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,21 @@ import torch
 from torch import Tensor
 
 from ...operators.base import Operator
+from ...operators.blocks import Blocks
+from ...operators.convert import for_real_signals, is_factorised_for_real_signals
 from ...operators.dense import Dense, require_factorisable
+from ...operators.matrix_free import MatrixFree
 from ...operators.normalised import Normalised, are_unequal
+from ...operators.real_signals import RealSignals
 from ...operators.sparse import Sparse
 from ...support.checks import require_choice
 from ...support.options import pieces_of
 from ...support.random import seeded
+from .columns import likely_label
 from .options import ReadOptions
-from .reading import read_array, read_rows
+from .reading import as_rows, read_array
 
-_DEFAULTS = ReadOptions(note=partial(print, file=sys.stderr))
+_DEFAULTS = ReadOptions(note=lambda text: print(text, file=sys.stderr))
 
 
 def to_tensor(array: np.ndarray, dtype: torch.dtype) -> Tensor:
@@ -52,6 +57,14 @@ def to_operator(matrix: Any, dtype: torch.dtype, normalise: bool = False) -> Ope
     return (Normalised if is_unequal else Dense)(tensor, dtype=dtype)
 
 
+def with_real_signals(operator: Operator) -> Operator:
+    """The operator for an x that is real, unless it would lose a structure that it runs by."""
+    if not operator.is_complex or isinstance(operator, Blocks) or operator.has_entry_precisions:
+        return operator
+    is_as_good = isinstance(operator, MatrixFree) or is_factorised_for_real_signals(operator)
+    return for_real_signals(operator) if is_as_good else operator
+
+
 def with_products(operator: Operator, name: str | None) -> Operator:
     """The operator with the precision of products that a flag or a config names."""
     if name is None:
@@ -59,6 +72,8 @@ def with_products(operator: Operator, name: str | None) -> Operator:
     require_choice("products", name, ("bfloat16",))
     if isinstance(operator, Dense) and operator.products is getattr(torch, name):
         return operator
+    if isinstance(operator, RealSignals):
+        return RealSignals(with_products(operator.parts, name))
     arguments = operator.arguments()
     if isinstance(operator, Normalised):
         return operator.rebuild(**arguments | {"unit": with_products(operator.unit, name)})
@@ -88,6 +103,17 @@ def read_operator(spec: str, dtype: torch.dtype) -> Operator:
 
 
 @_without_options()
-def read_signals(spec: str, length: int, layout: str | None, dtype: torch.dtype) -> Tensor:
-    rows, _ = read_rows(spec, length, layout, _DEFAULTS, "data.signals.layout")
-    return to_tensor(rows, dtype)
+def read_examples(spec: str, length: int, layout: str | None) -> np.ndarray:
+    """A table with a signal in each row; or a long recording or a stack of images, as it is."""
+    options = replace(_DEFAULTS, length=length, layout=layout, of_examples=True)
+    array = read_array(spec, options)
+    if array.ndim > 2 or (length not in array.shape and not scipy.sparse.issparse(array)):
+        return array
+    rows, found = as_rows(spec, array, length, layout, options, "data.signals.layout")
+    if found == "columns" and layout is None:
+        text = f"{spec}: took its {len(rows)} columns as the signals, since they fit the matrix."
+        if len(rows) == length + 1:
+            label = likely_label(rows.T) + 1
+            text += f" If the rows are signals instead, and column {label} a label, leave that out."
+        options.note(text)
+    return rows
