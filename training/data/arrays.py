@@ -14,6 +14,10 @@ _MOST_HELD_OUT = 1500  # More would hardly sharpen a comparison, and are better 
 _FEW = 200  # Of fewer signals, a fifth is held out instead of a tenth.
 
 
+def held_out_count(count: int) -> int:
+    return min(max(2, count // (5 if count < _FEW else 10)), _MOST_HELD_OUT)
+
+
 class SignalArrays(Recorded):
     """The last tenth is held out, since neighbouring windows of a recording overlap.
 
@@ -34,7 +38,7 @@ class SignalArrays(Recorded):
     def split(self, count: int, what: str) -> dict[Split, Tensor]:
         if count < 4:
             raise ValueError(f"There are {count} {what}, but training and validation need 4.")
-        held = min(max(2, count // (5 if count < _FEW else 10)), _MOST_HELD_OUT)
+        held = held_out_count(count)
         tested = max(1, held // 3)
         train, validation, test = torch.arange(count).split([count - held, held - tested, tested])
         return {"train": train, "validation": validation, "test": test}
@@ -64,7 +68,9 @@ def _as_rows(name: str, given: Any, length: int, operator: vt.Operator) -> Tenso
             f"{name} has shape {tuple(values.shape)}, but A of shape {operator.shape} needs one "
             f"signal of {length} entries in each row.{hint}"
         )
+    if name == "x" and operator.signal_dtype != operator.dtype:
+        values = values.real
     if values.is_complex() and not operator.is_complex:
         raise TypeError(f"{name} is complex, but A is real: give A a complex dtype.")
-    is_complex = values.is_complex() or name == "x"  # Magnitudes of a complex z stay real.
-    return values.flatten(1).to(operator.dtype if is_complex else operator.anchor.dtype)
+    of_y = operator.dtype if values.is_complex() else operator.anchor.dtype  # Magnitudes stay real.
+    return values.flatten(1).to(operator.signal_dtype if name == "x" else of_y)

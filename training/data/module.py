@@ -19,8 +19,6 @@ from .sensor import Sensor
 from .signals import Signals, SignalSource, SparseSignals, Split
 from .stepped import SteppedData
 
-_EVALUATION_BATCH = 50
-
 # A config's parser reads these types when it runs, and should build nothing but sources.
 if TYPE_CHECKING:
     AnyMatrix = Any
@@ -84,6 +82,7 @@ class MeasurementData(SteppedData):
 
     ground_truth = True
     training_size: int | None = None
+    evaluation_batch = 50
 
     def __init__(
         self,
@@ -192,7 +191,7 @@ class MeasurementData(SteppedData):
 
     def fixed_batches(self, split: Split) -> list[Batch]:
         if split not in self._fixed:
-            total, size = self.sizes[split], _EVALUATION_BATCH
+            total, size = self.sizes[split], self.evaluation_batch
             if self.signals.is_finite():
                 whole = self.batch(split, 0, total)
                 pieces = zip(whole.x.split(size), whole.y.split(size), strict=True)
