@@ -84,10 +84,10 @@ class Experiment(LightningCLI):
             "--measurements FILE"
         )
         parser.add_argument(
-            "--shape", type=int, nargs="+", help="With --signals: that of one, as in 28 28."
+            "--shape", type=int, nargs="+", help="With files of signals: that of one, as in 28 28."
         )
         parser.add_argument(
-            "--effort", type=float, default=1.0, help="With --signals: it multiplies the steps."
+            "--effort", type=float, default=1.0, help="With such files: it multiplies the steps."
         )
         parser.add_argument("--resume", "--ckpt_path", type=str | None, help="A run's last.ckpt.")
 
@@ -114,7 +114,7 @@ class Experiment(LightningCLI):
         """Fit, and return the best network."""
         data, resume = self.datamodule, self.config["resume"]
         if self.config["shape"] or self.config["effort"] != 1:
-            raise ValueError("--shape and --effort go with --signals, the file of example signals.")
+            raise ValueError("--shape and --effort go with --signals or --measurements.")
         self.model.net = self.model.untrained(data)
         if resume is not None:
             require_same_problem(read_checkpoint(resume), data, self.model.net)
@@ -153,7 +153,9 @@ def _spelled_out(arguments: Sequence[str]) -> list[str]:
             result += ["--task=automatic"] * (flag == "--signals")
         else:
             result += ["--config", config_path(value, arguments)]
-    return result
+    flags = {word.partition("=")[0] for word in arguments}
+    is_search = "--measurements" in flags and bool(flags & {"--shape", "--effort"})
+    return result + ["--task=automatic"] * is_search
 
 
 def is_automatic(arguments: Sequence[str]) -> bool:

@@ -80,6 +80,7 @@ class VAMPModule(RecoveryModule):
     held_out: vt.HeldOutLoss
     hidden_share = 0.15
     keeps_denoising = False  # Through the layers, the prior's own loss as a denoiser counts too.
+    checks_at_end = True
     settings = _SETTINGS
     validation_average: Average | None = None
     _y_place_in_predict = 0  # A module that was given its network takes (x, y) there too.
@@ -215,7 +216,7 @@ class VAMPModule(RecoveryModule):
 
     def on_train_end(self) -> None:
         super().on_train_end()
-        items, self._last_items = self._last_items, ()
+        items, self._last_items = self._last_items if self.checks_at_end else (), ()
         kept = [c for c in self.trainer.callbacks if isinstance(c, KeepBest)]  # type: ignore[attr-defined]
         if items and self.trainer.is_global_zero and not self.trainer.fast_dev_run:  # type: ignore[attr-defined]
             net, which = (kept[0].best(self.net), "best") if kept else (self.net, "trained")

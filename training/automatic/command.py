@@ -4,6 +4,7 @@ from typing import Any
 
 from lightning import Trainer
 
+from ..data.forms import read_all
 from ..data.signals import Recorded
 from ..fitting import Experiment
 from .fit import OF_DATA, fit
@@ -11,6 +12,14 @@ from .fit import OF_DATA, fit
 
 class AutomaticExperiment(Experiment):
     """Only the keys that the user has set are passed on, since `fit` chooses the others."""
+
+    files: dict[str, Any] | None = None  # The arguments of `SignalFiles`.
+
+    def before_instantiate_classes(self) -> None:
+        """How examples are read depends on --shape, which their source does not know."""
+        source = self.config["data"]["signals"]
+        if source is not None and source["class_path"].endswith(".SignalFiles"):
+            self.files, self.config["data"]["signals"] = dict(source["init_args"]), None
 
     def instantiate_trainer(self, **options: Any) -> Trainer:
         return None  # type: ignore[return-value]  # Each of fit's runs has its own.
@@ -21,7 +30,7 @@ class AutomaticExperiment(Experiment):
             part: set(vars(given[part])) if part in given else set()
             for part in ("model", "data", "trainer")
         }
-        if "matrix" not in keys["data"] or not isinstance(data.signals, Recorded):
+        if "matrix" not in keys["data"] or not (self.files or isinstance(data.signals, Recorded)):
             raise ValueError(
                 "This task needs a matrix and example signals: give --matrix and --signals."
             )
@@ -35,13 +44,18 @@ class AutomaticExperiment(Experiment):
             key: self.config["data"][key] for key in keys["data"] & {*OF_DATA, "batch_size"}
         }
         options |= {"sensor": data.sensor} if "sensor" in options else {}
-        (prior, channel), (x, y) = self.model.given_parts, data.signals.of(None)
+        (prior, channel), shape = self.model.given_parts, self.config["shape"]
+        if self.files:
+            x, y, shape = read_all(data.operator, shape=shape, **self.files)
+        else:
+            x, y = data.signals.of(None)
         return fit(
             data.operator,
             x,
             y,
             channel or data.given_channel,
             prior=prior,
-            **{key: self.config[key] for key in ("shape", "effort", "out")},
+            shape=shape,
+            **{key: self.config[key] for key in ("effort", "out")},
             **options,
         )

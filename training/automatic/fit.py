@@ -13,7 +13,6 @@ from lightning import Trainer
 
 import vamp_torch as vt
 from vamp_torch.io.files import require_folder
-from vamp_torch.support.checks import as_shape
 
 from ..building import OF_NETWORK
 from ..data import MeasurementData, Sensor
@@ -21,8 +20,12 @@ from ..data.arrays import SignalArrays
 from ..module import VAMPModule
 from ..showing import new_folder
 from . import report, starts
+from .alone import SearchFromY
+from .examples import examples_for, takes_real
 from .runs import Runs
-from .search import Search, least
+from .search import Search
+from .sensor import Finding, are_signs, learned
+from .standings import Standings
 
 OF_DATA = "sensor", "normalise_columns", "validation_size", "test_size", "num_workers", "seed"
 _OF_CHANNEL = "unknown_noise", "calibrate"
@@ -30,8 +33,6 @@ _MATRIX_IS_FIXED = (
     "A requires a gradient, but fit does not train it. Pass A.detach(); or, to learn the matrix, "
     "train a network on LearnedMatrix(A) in a loop of your own."
 )
-# A network is scored on signals of about so many entries in all.
-_SCORED_ENTRIES, _LEAST_SCORED, _MOST_SCORED = 300_000, 32, 1000
 
 
 def fit(
@@ -49,20 +50,21 @@ def fit(
 ) -> vt.GLMVAMP:
     """Train a network to recover signals like x from y ~ p(y | A x). It is returned in eval mode.
 
-    With x, it tries a sparse prior, a `LowRankMixture` and, given a shape, a `NeuralPrior`, or
-    on `Blocks` a `StationaryPrior`. It keeps the best on the last tenth of the signals, which it
-    does not train on, and prints that choice beside a linear decoder's error. With y alone, it
-    trains a sparse prior by `HeldOutLoss`.
+    It tries a sparse prior and a `LowRankMixture`; and, given a shape, untrained wavelets and a
+    `NeuralPrior`, or on `Blocks` a `StationaryPrior`. It keeps the best on a tenth of the signals
+    that it does not train on, and warns if a linear decoder or the wavelets are clearly better.
+    With y alone, it judges by `HeldOutLoss`, and fits the mixture to estimates of the signals.
 
     Args:
         A: (M, N): a tensor, an array, a sparse matrix or an `Operator`. The network takes its dtype
             and device.
-        x: Example signals, (count, N); or images, such as (count, height, width).
-        y: Their measurements, (count, M). Without them, the channel simulates fresh ones.
-        channel: p(y | z). By default it is signs at 40 dB; or, if y is given, signs or Gaussian
-            noise as y shows.
+        x: Example signals, (count, N); images, with any channels first or last; a long recording or
+            a list of them, to be cut into windows; or the path of a file or a folder of those.
+        y: Their measurements, (count, M), or a path. Without them, the channel simulates them.
+        channel: p(y | z). By default it is signs at 40 dB; or, if y is given, the kind that y
+            shows. Pairs of x and y correct its gain, its offset and its noise.
         shape: That of one signal: (length,), (height, width) or (channels, height, width). By
-            default it is that of `Blocks`; or that of x, if x holds images.
+            default it is that of `Blocks`, or of x's images or windows.
         prior: A prior to train, in place of the search.
         net: A trained network to go on from, in place of the search. It is copied, and keeps its
             layers, and its channel unless another is given.
@@ -89,27 +91,26 @@ def fit(
     _require_start(channel, prior, net, of_channel | of_network)
     if isinstance(A, torch.Tensor) and A.requires_grad:
         warnings.warn(_MATRIX_IS_FIXED, stacklevel=2)
-    is_new_channel, channel = (
-        channel is not None,
-        channel if net is None else channel or _own_channel(net),
-    )
     if out is not None:
         out = require_folder(of_trainer.get("default_root_dir") or out)
-    data = MeasurementData(A, (x, y), channel=channel, **of_data)
-    count = min(_SCORED_ENTRIES // data.operator.shape[-1], _MOST_SCORED) * min(effort, 1)
-    count = max(round(count), _LEAST_SCORED)
-    data.sizes = {split: of_data.get(f"{split}_size", count) for split in data.sizes}
-    if shape is None and isinstance(A, vt.Blocks) and len(A.signal_shape) <= 3:
-        shape = A.signal_shape
-    shape = _shape_of(x, shape, data.operator.shape[-1])
-    channel = VAMPModule(**of_channel).wrapped(_channel_for(data, channel), data)
+    own = channel or (None if net is None else _own_channel(net))
+    may_be_real = of_network.get("precisions", "shared") == "shared" and takes_real(net or prior)
+    data, shape = examples_for(A, x, y, shape, may_be_real, effort, channel=own, **of_data)
+    sensor = _sensor_for(data, own, of_data.get("sensor"))
+    wrapped = VAMPModule(**of_channel).wrapped(sensor.channel, data)
 
-    runs = Runs(data, channel, effort, of_module, of_trainer, batch_size)
-    search = Search(runs, channel, of_network, shape)
+    runs = Runs(data, wrapped, effort, of_module, of_trainer, batch_size)
+    if sensor.text and runs.trainers.is_first_process:
+        print(sensor.text, flush=True)
+    if sensor.fault is not None:
+        warnings.warn(f"In the pairs, {sensor.fault}. That is taken as noise.", stacklevel=2)
+    search = (Search if data.ground_truth else SearchFromY)(runs, wrapped, of_network, shape)
+    start = net or prior
     if net is not None:
-        net = starts.carried_over(net, runs.operator, channel if is_new_channel else None)
-    candidates = search.candidates(net or prior)
-    best = least(candidates)
+        is_same = channel is None and sensor.channel is own
+        start = starts.carried_over(net, runs.operator, None if is_same else wrapped)
+    candidates = search.candidates(start)
+    best = search.best_of(candidates)
     if best.error == math.inf:
         raise FloatingPointError(
             "No network gave a finite estimate: check the units of the channel."
@@ -120,17 +121,20 @@ def fit(
     with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
         # A sparse prior's errors are far from Gaussian, so no one factor would mend its variances.
         is_scaled = data.ground_truth and (
-            net.prior.learns_variance or net.prior.provides("fitted_to")
+            net.prior.learns_variance or any(map(net.prior.provides, ("fitted_to", "at_size")))
         )
         items, keys = data.fixed_items("validation"), "yx" if is_scaled else "y"
         net.fit_error_bars(*(torch.cat([item[key] for item in items]) for key in keys))
+        standings = Standings(search, candidates, best)
         if runs.trainers.is_first_process:
-            print(report.summary(runs, candidates, best, search.examples), flush=True)
+            print(standings.summary(), flush=True)
         folder = new_folder(out) if runs.trainers.is_first_process and out is not None else None
         if folder is not None:
             report.draw(folder / "examples.png", net, data, shape)
     judge = runs.scorer.judge_of(net, data)
     judge.check(net, data.fixed_items("validation"), "The best network", mean)
+    if not runs.trainers.is_interrupted:
+        standings.warn_if_behind(sensor.fault, is_given=start is not None)
     net = search.refitted(best)
     if runs.trainers.is_first_process and net is not best.net:
         print("Its prior was then fitted to the held-out signals too.")
@@ -166,30 +170,18 @@ def _sorted(options: dict[str, Any]) -> list[dict[str, Any]]:
     return found
 
 
-def _shape_of(x: Any, shape: Sequence[int] | None, size: int) -> tuple[int, ...] | None:
-    if shape is None:
-        own = tuple(getattr(x, "shape", ()))[1:]
-        return own if len(own) in (2, 3) else None
-    shape = as_shape("shape", shape)
-    if math.prod(shape) != size or len(shape) > 3:
-        raise ValueError(
-            f"shape {shape} needs up to 3 sizes that hold the N = {size} entries of x."
-        )
-    return shape
-
-
-def _channel_for(data: MeasurementData, given: vt.Channel | None) -> vt.Channel:
+def _sensor_for(data: MeasurementData, given: vt.Channel | None, named: Sensor | None) -> Finding:
     assert isinstance(data.signals, SignalArrays)
     x, y = data.signals.of("train")
-    if given is not None:
-        if y is None and not given.provides("sample"):
-            raise given.missing("sample", "simulating y, or pass y")
-        return given
     if y is None:
-        return data.true_channel()
+        if given is not None and not given.provides("sample"):
+            raise given.missing("sample", "simulating y, or pass y")
+        return Finding(given or data.true_channel())
     if x is not None:
-        return starts.channel_of_pairs(data.operator(x[:256]), y[:256])
+        if given is None and named is not None and named.bits in (None, 1):
+            given = data.true_channel() if named.bits is None or are_signs(y) else None
+        return learned(data.operator, x, y, given or (named and named.bits))
     try:
-        return data.starting_model(None)[1]
+        return Finding(given or data.starting_model(None)[1])
     except ValueError:  # It holds no bits.
-        return vt.AWGN(0.01 * float(y.abs().square().mean()))
+        return Finding(vt.AWGN(0.01 * float(y.abs().square().mean())))

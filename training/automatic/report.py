@@ -1,6 +1,5 @@
-"""What `fit` tells its user: the candidates beside their rivals, and a picture."""
+"""What `fit` calls its candidates, and the picture that it draws."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -9,11 +8,9 @@ from torch import Tensor
 import vamp_torch as vt
 
 from ..data import MeasurementData
-from ..showing import figure, table
-from .rivals import RIVALS, Decoder, errors
-from .runs import Runs
+from ..data.forms import has_channels_last
+from ..showing import figure
 from .search import Candidate
-from .starts import Examples
 
 _DRAWN = 4
 _NINETY_PERCENT = 1.645
@@ -27,30 +24,6 @@ def name_of(candidate: Candidate) -> str:
         else ""
     )
     return f"{type(prior).__name__} {size}".strip() + ", trained" * candidate.is_trained
-
-
-def summary(
-    runs: Runs, candidates: Sequence[Candidate], best: Candidate, examples: Examples | None
-) -> str:
-    """A table of errors. With no x, there are no examples and no rivals."""
-    data, finite = runs.data, [each for each in candidates if each.error < torch.inf]
-    if examples is None:
-        rows = [["nats a hidden measurement", "validation", "test"]]
-        rows += [
-            [name_of(c), f"{c.error:.4f}", f"{runs.errors_of(c.net, 'test')[0]:.4f}"]
-            for c in finite
-        ]
-    else:
-        decoders: dict[str, Decoder] = {name_of(each): each.net for each in finite}
-        rivals = {name: build(data, examples) for name, build in RIVALS.items()}
-        decoders |= {name: rival for name, rival in rivals.items() if rival is not None}
-        rows = [["NMSE, dB", "validation", "test", "test, at the best scale"]]
-        for name, decoder in decoders.items():
-            found = errors(decoder, data, "validation")[0], *errors(decoder, data, "test")
-            rows.append([name, *(f"{each:.1f}" for each in found)])
-    options = "iterations", "damping", "precisions", "update", "rescale"
-    how = ", ".join(f"{name}={getattr(best.net, name)!r}" for name in options)
-    return f"{table(rows)}\nKept: {name_of(best)}; {how}."
 
 
 @torch.no_grad()
@@ -88,7 +61,8 @@ def _draw_images(
         for panels, (name, images) in zip(grid, rows.items(), strict=True):
             panels[0].set_ylabel(name)
             for axes, image in zip(panels, (images / (high - low)).clamp(0, 1), strict=True):
-                planes = image.reshape(-1, *shape[-2:])
+                planes = image.reshape((1, *shape)[-3:])
+                planes = planes.movedim(-1, 0) if has_channels_last(shape) else planes
                 shown = planes.movedim(0, -1) if len(planes) == 3 else planes[0]
                 axes.imshow(shown.numpy(), "gray", vmin=0, vmax=1)
                 axes.set(xticks=[], yticks=[])

@@ -17,14 +17,19 @@ from .starts import Examples
 
 Decoder = Callable[[Tensor], Tensor]
 _MOST_PAIRS, _MOST_ENTRIES = 20_000, 2**23  # That the linear decoder is fitted to.
-_RIDGES = 1e-4, 1e-2, 1.0  # Over the mean diagonal of the Gram matrix.
+_PAIRS_FOR_A_ROW = 100  # More would gain under 0.1 dB.
+_RIDGES = 1e-6, 1e-4, 1e-2, 1e-1, 1.0  # Over the mean diagonal of the Gram matrix.
 
 
-def errors(decoder: Decoder, data: MeasurementData, split: Any) -> tuple[float, float]:
-    """The total squared error over the total energy, in dB; and that at the best scales."""
+def estimates(decoder: Decoder, data: MeasurementData, split: Any) -> tuple[Tensor, Tensor]:
+    """The decoder's estimates of a split's signals, and those signals."""
     items = data.fixed_items(split)
     x = torch.cat([item["x"] for item in items])
-    estimate = over_items(lambda item: decoder(item["y"]), items).reshape(x.shape)
+    return over_items(lambda item: decoder(item["y"]), items).reshape(x.shape), x
+
+
+def errors(estimate: Tensor, x: Tensor) -> tuple[float, float]:
+    """The total squared error over the total energy, in dB; and that at the best scales."""
     gain = ((estimate.conj() * x).sum(-1, True) / abs2(estimate).sum(-1, True)).nan_to_num(0.0)
     plain, debiased = (abs2(each - x).sum() / abs2(x).sum() for each in (estimate, gain * estimate))
     return float(vt.decibels(plain)), float(vt.decibels(debiased))
@@ -32,9 +37,8 @@ def errors(decoder: Decoder, data: MeasurementData, split: Any) -> tuple[float, 
 
 def linear_decoder(data: MeasurementData) -> Decoder:
     """Ridge regression from y to x, on real parts, with the ridge that validates best."""
-    pairs = data.batch(
-        "train", -1, min(_MOST_PAIRS, max(_MOST_ENTRIES // max(data.operator.shape), 64))
-    )
+    count = min(_MOST_PAIRS, max(_MOST_ENTRIES // max(data.operator.shape), 64))
+    pairs = data.batch("train", -1, min(count, _PAIRS_FOR_A_ROW * data.operator.shape[-2]))
 
     def parts(values: Tensor) -> Any:
         return pack(values).flatten(1).double().numpy()
@@ -45,7 +49,8 @@ def linear_decoder(data: MeasurementData) -> Decoder:
         shape = -1, *pack(pairs.x).shape[1:]
         return lambda y: unpack(torch.tensor(model.predict(parts(y))).reshape(shape)).to(pairs.x)
 
-    return min(map(fitted, _RIDGES), key=lambda decoder: errors(decoder, data, "validation")[0])
+    decoders = map(fitted, _RIDGES)
+    return min(decoders, key=lambda each: errors(*estimates(each, data, "validation"))[0])
 
 
 def mean_signal(data: MeasurementData, examples: Examples) -> Decoder:

@@ -3,14 +3,17 @@
 import copy
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
 import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
+from vamp_torch.support.drift import drifted
 
 from ..data import MeasurementData
+from ..data.draws import repeatable
 from ..module import VAMPModule
 from ..progress import quiet_lightning
 from .trainers import Trainers
@@ -20,6 +23,7 @@ _ENTRIES_ALONE, _ENTRIES_THROUGH_LAYERS = 25_100, 12_550
 _BATCH_RANGE = 3, 32
 _STEPS_ALONE, _STEPS_THROUGH_LAYERS = 3400, 120
 _VALIDATIONS = 4  # In each run.
+_DRIFTED = 200  # Signals.
 _RATE, _WEIGHT_RATE = 0.02, 3e-4
 
 
@@ -55,6 +59,21 @@ class Runs:
         except FloatingPointError:
             return math.inf, torch.full((1,), math.inf)
         return float(judge.overall(scores).nan_to_num(math.inf)), judge.evened(scores)
+
+    @torch.no_grad()
+    def under_drift(self, nets: Sequence[vt.GLMVAMP], channel: vt.Channel) -> list[float]:
+        """The networks' errors in dB on validation signals whose size and baseline have drifted."""
+        x = torch.cat([item["x"] for item in self.data.fixed_items("validation")])[:_DRIFTED]
+        with repeatable(x.device, self.data.seed, "drift"):
+            x = drifted(x, x.mean(), x.var(0).mean().sqrt())
+            try:
+                items = [{"x": x, "y": copy.deepcopy(channel).cpu().sample(self.operator(x))}]
+                judges = (self.scorer.judge_of(net, self.data) for net in nets)
+                return [
+                    float(j.overall(j.scores(n, items))) for j, n in zip(judges, nets, strict=True)
+                ]
+            except (ValueError, NotImplementedError, FloatingPointError):
+                return [0.0] * len(nets)  # No such signal can be measured, as under negative rates.
 
     def pretrain(self, net: vt.GLMVAMP) -> vt.GLMVAMP:
         """The prior alone, as a denoiser. Errors average in logs, so all noise levels count."""
@@ -94,6 +113,7 @@ class Runs:
             max(entries // self.operator.shape[-1], least), most
         )
         self.data.steps_per_epoch, module.validation_average = steps, module.average
+        module.checks_at_end = False
         title = f"Training {type(module.net.prior).__name__} {how}."
         with quiet_lightning(), warnings.catch_warnings():
             # A candidate may well diverge. Only the network that is kept is checked.

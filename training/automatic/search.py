@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import torch
@@ -28,10 +29,19 @@ _NETWORK: dict[str, Any] = {
     "tied": True,
     "learn": ("prior", "channel", "corrections"),
 }
+WAVELETS: dict[str, Any] = {
+    "iterations": 25,
+    "damping": 1.0,
+    "update": "admm",
+    "rescale": True,
+    "learn": (),
+}
 # In dB: the least that a slower way must gain; and what training must gain over a closed form,
 # whose answers carry over better to signals that differ a little from the examples.
 _CLEAR_GAIN = 0.1
 _WITHIN_REACH = 2.0  # In dB. Training through the layers seldom makes up more than this.
+# Among networks within so many dB of the best, the error under drift counts with this weight.
+_CLOSE, _DRIFT_WEIGHT = 0.5, 0.15
 _WIDER = 0.6, 1.3  # Of the range of noise levels that another network's denoiser has met.
 
 
@@ -69,6 +79,7 @@ class Search:
         self, runs: Runs, channel: vt.Channel, given: dict[str, Any], shape: tuple[int, ...] | None
     ) -> None:
         self.runs, self.data, self.channel, self.given = runs, runs.data, channel, given
+        self.shape = shape
         assert isinstance(self.data.signals, SignalArrays)
         x = self.data.signals.of("train")[0]
         self.x = None if x is None else starts.thinned(x)
@@ -83,6 +94,7 @@ class Search:
         """The best network for each kind of prior; or, after an interrupt, the best so far."""
         try:
             found = self._from(start) if isinstance(start, vt.GLMVAMP) else self._untrained(start)
+            found += self._wavelet_candidates() if start is None else []
             reach = min(each.typical for each in found) + _WITHIN_REACH
             return [self._trained(each) if each.typical <= reach else each for each in found]
         except KeyboardInterrupt:
@@ -90,6 +102,36 @@ class Search:
                 raise
             self.runs.trainers.is_interrupted = True
             return [self.best_so_far]
+
+    def best_of(self, candidates: list[Candidate]) -> Candidate:
+        """The least error decides, unless a recording's drift would soon undo a small lead."""
+        best = least(candidates)
+        close = [each for each in candidates if each.error < best.error + _CLOSE]
+        if len(close) < 2 or self.x is None or len(self.shape or ()) != 1:
+            return best
+        later = self.runs.under_drift([each.net for each in close], self.channel)
+        errors = (each.error + _DRIFT_WEIGHT * e for each, e in zip(close, later, strict=True))
+        return min(zip(errors, close, strict=True), key=lambda pair: pair[0])[1]
+
+    @cached_property
+    def wavelets(self) -> Candidate | None:
+        """The best network that needs no examples. No option of the user's changes it."""
+        if self.shape is None or self.runs.operator.has_entry_precisions:
+            return None
+        net = self._untrained_wavelets()
+        return Candidate(net, WAVELETS, *self.runs.errors_of(net))
+
+    def _untrained_wavelets(self) -> vt.GLMVAMP:
+        assert self.x is not None and self.shape is not None
+        prior = vt.WaveletShrinkage(self.shape).at_size(self.x.abs().square().mean().reshape(1))
+        return self._network(prior, WAVELETS, {})
+
+    def _wavelet_candidates(self) -> list[Candidate]:
+        if self.wavelets is None or self.given.get("precisions", "shared") != "shared":
+            return []
+        if not self.given:
+            return [self._noted(self.wavelets)]
+        return [self._scored(self.wavelets.net.prior, WAVELETS)]
 
     def _noted(self, candidate: Candidate) -> Candidate:
         self.best_so_far = least([self.best_so_far or candidate, candidate])
@@ -147,14 +189,16 @@ class Search:
             return self._best_way(prior)
         return self._pretrained(prior, least(earlier))
 
-    def _network(self, prior: vt.Prior, settings: dict[str, Any]) -> vt.GLMVAMP:
+    def _network(
+        self, prior: vt.Prior, settings: dict[str, Any], given: dict[str, Any] | None = None
+    ) -> vt.GLMVAMP:
         if self.channel.loses_phase:
             settings = settings | {"init": "spectral", "damping": min(settings["damping"], 0.8)}
         if isinstance(self.runs.operator, vt.Blocks) and all(
             part.takes_entry_precisions for part in (prior, self.channel)
         ):
             settings = settings | {"precisions": "block"}
-        options = _NETWORK | settings | self.given
+        options = _NETWORK | settings | (self.given if given is None else given)
         return vt.GLMVAMP(self.runs.operator, prior, self.channel, **options)
 
     def _scored(self, prior: vt.Prior, settings: dict[str, Any]) -> Candidate:

@@ -1,4 +1,4 @@
-"""The kinds of prior that `fit` tries, and its channel, as they start from the examples."""
+"""The kinds of prior that `fit` tries, as they start from the examples."""
 
 import copy
 import warnings
@@ -13,6 +13,8 @@ from vamp_torch.support.special import abs2
 
 from ..data import MeasurementData
 from ..data.draws import generator_for
+from ..data.forms import has_channels_last
+from ..data.holdout import without_surplus_copies
 
 # (components, rank). Few wide components suit nearly Gaussian signals, and many narrow ones suit
 # signals with recurring shapes. None costs much more than another.
@@ -20,7 +22,6 @@ _MIXTURES = (16, 16), (16, 4), (1, 16), (1, 256), (4, 96), (16, 64), (64, 32)
 _MOST_ENTRIES, _LEAST_SIGNALS = 2**22, 4000  # Of the examples that a closed form reads.
 _EM_ROUNDS = 20
 _DRAWN = 256  # Recordings that a prior takes its units from.
-_NOISE_SHARES = torch.logspace(-6, 1, 29).tolist()  # Of the energy of z.
 _HIDDEN = 16  # Channels of the neural prior. More effort affords more, as its fourth root.
 
 
@@ -36,6 +37,7 @@ class Examples(NamedTuple):
 
 def thinned(x: Tensor) -> Tensor:
     """Enough of the signals for a closed form, spread evenly."""
+    x = without_surplus_copies(x)
     count = min(len(x), max(_LEAST_SIGNALS, _MOST_ENTRIES // x.shape[-1]))
     return x[torch.arange(count) * len(x) // count]
 
@@ -72,6 +74,7 @@ def neural(examples: Examples) -> list[vt.Prior]:
     }
     if examples.has_blocks:
         return [vt.StationaryPrior(examples.shape, **options)]
+    options |= {"channels_last": has_channels_last(examples.shape)}
     return [vt.NeuralPrior(examples.shape, complex_signals=examples.x.is_complex(), **options)]
 
 
@@ -94,7 +97,9 @@ def drawn_from_y(data: MeasurementData, channel: vt.Channel) -> Tensor:
 
 def carried_over(net: vt.GLMVAMP, operator: vt.Operator, channel: vt.Channel | None) -> vt.GLMVAMP:
     """A copy of a trained network for this matrix and, if one is given, this channel."""
-    net = copy.deepcopy(net).to(operator.anchor).with_operator(operator)
+    net = copy.deepcopy(net).to(operator.anchor)
+    net.operator = operator  # Whether x is real is for the new examples to say.
+    net = net.with_operator(operator)
     if channel is not None:
         for layer in set(net.layers):
             own = copy.deepcopy(channel).to(operator.anchor)
@@ -103,18 +108,3 @@ def carried_over(net: vt.GLMVAMP, operator: vt.Operator, channel: vt.Channel | N
         for name, parameter in net.named_parameters():  # It may have been frozen for inference.
             parameter.requires_grad_(any(part in name for part in net.learn))
     return net
-
-
-@torch.no_grad()
-def channel_of_pairs(z: Tensor, y: Tensor) -> vt.Channel:
-    """Signs if y holds bits, and otherwise Gaussian noise, of the level that fits best."""
-    energy = float(abs2(z).mean())
-    try:
-        vt.Probit(1.0).check(y)
-    except ValueError:
-        return vt.AWGN(max(float(abs2(y - z).mean()), _NOISE_SHARES[0] * energy))
-    exact = z.real.new_full((1,), 1e9 / energy)
-    channels = [
-        vt.Probit(share * energy, flips) for share in _NOISE_SHARES for flips in (1e-4, 0.02)
-    ]
-    return max(channels, key=lambda each: float(each.to(exact).log_partition(z, exact, y).sum()))
