@@ -36,13 +36,15 @@ def _digit_sensors(seed: int) -> Iterator[tuple[str, Tensor, vt.Channel, float]]
 
 def digit_rows(train: Any, test: Any, effort: float, seed: int, out: Path) -> Iterator[list[str]]:
     """The digits have levels from 0 to 255."""
-    yield ["setting", "published", "fit", "90% intervals hold", "minutes"]
+    yield ["setting", "published", "fit", "one sample", "90% intervals hold", "minutes"]
     train, test = (torch.as_tensor(each).flatten(1) / 255 for each in (train, test[:500]))
     for name, A, channel, published in _digit_sensors(seed):
         net, minutes = timed_fit(A, train, channel=channel, shape=(28, 28), effort=effort, out=out)
-        post = net.infer(channel.sample(test @ A.T, generator_for("test")))
-        psnr = -vt.decibels((post.mean.clamp(0, 1) - test).square().mean(-1)).mean()
-        yield [name, f"{published}", f"{psnr:.1f}", coverage(post, test), f"{minutes:.0f}"]
+        y = channel.sample(test @ A.T, generator_for("test"))
+        post, drawn = net.infer(y), net.sample(y, 1, generator=generator_for("sample"))[0]
+        errors = ((each.clamp(0, 1) - test).square().mean(-1) for each in (post.mean, drawn))
+        psnrs = [f"{-vt.decibels(each).mean():.1f}" for each in errors]
+        yield [name, f"{published}", *psnrs, coverage(post, test), f"{minutes:.0f}"]
 
 
 def sparse_rows(is_quick: bool, seed: int) -> Iterator[list[str]]:
