@@ -10,7 +10,7 @@ from .messages import Estimate, direct_where_hooks_only_watch, summarise, summar
 from .support.checks import broadcasts_to
 from .support.declaring import derived, optional, shortcut_for
 from .support.options import Message, Option
-from .support.parameters import Part, shallow_copy
+from .support.parameters import Part, is_hooked, shallow_copy
 
 
 class Denoiser(Part):
@@ -73,13 +73,7 @@ class Denoiser(Part):
 
     @property
     def is_hooked(self) -> bool:
-        """Whether the module has hooks of its own. Global ones, as profilers use, do not count."""
-        return bool(
-            self._forward_hooks
-            or self._forward_pre_hooks
-            or self._backward_hooks
-            or self._backward_pre_hooks
-        )
+        return is_hooked(self)
 
     def checked(self, output: Any, like: Tensor) -> tuple[Tensor, Tensor]:
         """The output of `forward`, if it is a mean and a variance for signals like this one."""

@@ -15,6 +15,7 @@ from .precisions import PRECISIONS, Precisions
 from .priors.base import Prior
 from .regimes import UPDATES, update_for
 from .support.checks import require_choice, require_damping
+from .support.declaring import once_a_pass
 from .support.floats import own_precision
 from .support.parameters import shallow_copy
 from .updates import PaperUpdate
@@ -75,6 +76,10 @@ class GLMVAMPLayer(nn.Module):
             raw = torch.tensor(math.log(damping / (2 - damping)), dtype=torch.float64)
             self.raw_damping = nn.Parameter(raw, learn_damping)
 
+    @once_a_pass
+    def _damping(self) -> Tensor:
+        return self.damping
+
     @property
     def damping(self) -> Tensor:
         """2 · sigmoid(raw), which is exactly 1 at raw = 0 and has a gradient there."""
@@ -95,16 +100,15 @@ class GLMVAMPLayer(nn.Module):
             mask = self.channel.observed()
             y = Measurements(self.channel.prepare(y.to(messages.p.dtype), mask), mask)
         with own_precision(messages.r.device):
-            return y.own_step(messages) if y.own_step else self.iterate(messages, y, operator)
+            if y.own_step:
+                return y.own_step(messages)
+            return (self if y.ready is None else y.ready).iterate(messages, y, operator)
 
     def iterate(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
         fresh = self.undamped(messages, data, operator)
         if data.learned:
-            odds = self.damping / (2 - self.damping)
-            factors = data.learned.x_damping, data.learned.z_damping
-            on_x, on_z = (2 / (1 + 1 / (odds * factor)) for factor in factors)
-            return damp(on_x, fresh, messages, on_z)
-        return fresh if self.raw_damping is None else damp(self.damping, fresh, messages)
+            return damp(data.learned.x_damping, fresh, messages, data.learned.z_damping)
+        return fresh if self.raw_damping is None else damp(self._damping, fresh, messages)
 
     def undamped(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
         denoised, update = self.denoise(messages, data, operator), self.update_rule
@@ -181,7 +185,7 @@ class VAMPLayer(GLMVAMPLayer):
         operator = operator.warm_started(messages, denoised, with_z=False)
         r1, gamma1 = self.update_rule.of_x(messages, denoised, operator)  # lines 8 to 10
         if self.raw_damping is not None:
-            r1, gamma1 = blend(self.damping, r1, gamma1, messages.r, messages.gamma)
+            r1, gamma1 = blend(self._damping, r1, gamma1, messages.r, messages.gamma)
         return Messages(r1, gamma1, messages.p, messages.tau)
 
 

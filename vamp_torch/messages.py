@@ -1,11 +1,12 @@
 """Gaussian messages, the rule that turns an estimate into a message, and its safeguards."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .support.cpu import constant
 from .support.special import abs2
 
 
@@ -46,10 +47,10 @@ class Estimate(NamedTuple):
 
 
 class LearnedFactors(NamedTuple):
-    """One layer's learned departures from the paper. Factors of 1 are none.
+    """One layer's learned departures from the paper.
 
     The first four multiply the outgoing precisions, the next four the Onsager terms of the outgoing
-    means, the next two the odds d / (2 - d) of the damping, and the last the step in amplitude.
+    means, and the last the step in amplitude. The two dampings take the place of the layer's own.
     """
 
     gamma2: Tensor
@@ -74,6 +75,7 @@ class Measurements(NamedTuple):
     learned: LearnedFactors | None = None
     # An adaptive run takes its own step in place of the layer's, within the layer's hooks.
     own_step: Callable[[Messages], Messages] | None = None
+    ready: Any = None  # A view of the layer, which holds what depends on its parameters alone.
 
     def for_signals(self, index: Tensor) -> "Measurements":
         """Some rows of a batch that has one axis."""
@@ -110,14 +112,12 @@ def extrinsic(
     Learned `factors` multiply that precision, and the Onsager term α (mean - r) / (1 - α).
     """
     odds = bounded(estimate.odds)
+    outgoing = precision * odds
     if factors is not None:
-        precision, estimate = (
-            precision * factors[0],
-            estimate._replace(step=estimate.step * factors[1]),
-        )
-    outgoing = bounded(precision * odds)
+        outgoing, odds = outgoing * factors[0], odds / factors[1]
+    outgoing = bounded(outgoing)
     if estimate.rounding is not None:  # Add the rounding error to the message's variance.
-        outgoing = outgoing / (1 + outgoing * estimate.rounding)
+        outgoing = outgoing / torch.addcmul(constant(1, outgoing), outgoing, estimate.rounding)
     return torch.addcdiv(estimate.mean, estimate.step, odds), outgoing
 
 
@@ -168,7 +168,8 @@ def blend(
     """
     fresh = weight * precision
     # A learned d > 1 makes the old term negative. This bound keeps the total positive.
-    kept = torch.maximum((1 - weight) * old_precision, -0.5 * fresh)
+    kept = torch.addcmul(old_precision, weight, old_precision, value=-1)
+    kept = torch.maximum(kept, fresh * constant(-0.5, fresh))
     total = fresh + kept
     return torch.addcmul(mean, old_mean - mean, kept / total), total
 

@@ -21,16 +21,16 @@ from .precisions import Precisions
 from .priors.base import Prior
 from .priors.stationary import StationaryPrior
 from .results import ConvergenceWarning, Posterior, widening_for, with_own_messages
+from .running.calls import LayerCalls
 from .running.divergence import FIRST_JUDGED_ITERATION, LastStep, check_result, is_worse_than_zero
 from .running.given import with_parameters
-from .running.gradient_limit import is_deep, limit_gradient
+from .running.gradient_limit import is_deep
 from .running.inference import Inference, Problem, adaptive_stepper
 from .running.inputs import checked_measurements
 from .running.record import Record
 from .running.sampling import draw, require_posterior_means
 from .running.starts import STARTS, first_messages
 from .running.steppers import FixedDamping
-from .support.autograd import recomputed
 from .support.checks import fixed, require_choice, require_count, require_tolerance
 from .support.cpu import keep_temporaries
 from .support.floats import full_convolutions, full_sums, own_precision
@@ -264,23 +264,6 @@ class GLMVAMP(Part):
     def _layer(self, index: int) -> GLMVAMPLayer:
         return cast(GLMVAMPLayer, self.layers[min(index, self.iterations - 1)])
 
-    def _call(
-        self,
-        deep: bool,
-        index: int,
-        layer: nn.Module,
-        messages: Messages,
-        data: Measurements,
-        operator: Operator,
-    ) -> Messages:
-        messages = limit_gradient(messages) if deep else messages
-        if "corrections" in self.learn:
-            logs = self.raw_corrections[min(index, self.iterations - 1)].clamp(-10, 10)
-            data = data._replace(learned=LearnedFactors(*logs.exp().unbind()))
-        if self.checkpoint:
-            return recomputed(layer, messages, data, operator)
-        return layer(messages, data, operator)
-
     def forward(
         self,
         y: Tensor,
@@ -317,9 +300,9 @@ class GLMVAMP(Part):
         data = self._with_projection(data, operator)
         deep = is_deep(self.iterations, messages, warm=isinstance(init, tuple))
         stack = self._compiled_stack or GLMVAMP._stack
-        old, messages = stack(self, deep, messages, data, operator)
+        old, messages, prior = stack(self, deep, messages, data, operator)
         precision = self.precision_rule.of_x(messages.gamma, operator)
-        estimate = self.prior.posterior(messages.r, precision)[0]
+        estimate = prior.posterior_mean(messages.r, precision)
         problem = Problem([self._layer(-1)], self.prior, operator, data)
         self._check_result(estimate, messages, old, problem, self.iterations)
         if (record := self._record) is not None:
@@ -329,11 +312,15 @@ class GLMVAMP(Part):
 
     def _stack(
         self, deep: bool, messages: Messages, data: Measurements, operator: Operator
-    ) -> tuple[Messages, Messages]:
-        """The messages before and after the last layer."""
+    ) -> tuple[Messages, Messages, Prior]:
+        """The messages before and after the last layer, and the prior of the last denoising."""
+        call = LayerCalls(self, deep)
         for index, layer in enumerate(self.layers):
-            old, messages = messages, self._call(deep, index, layer, messages, data, operator)
-        return old, messages
+            old, messages = (
+                messages,
+                call(index, cast(GLMVAMPLayer, layer), messages, data, operator),
+            )
+        return old, messages, call.ready.prior if self.prior is call.first.prior else self.prior
 
     @contextlib.contextmanager
     def _one_pass(self) -> Iterator[None]:
@@ -412,7 +399,7 @@ class GLMVAMP(Part):
                 data = data if tune or adaptive else self._with_projection(data, operator)
                 deep = is_deep(count, start, warm=isinstance(init, tuple))
                 layers = cast(list[GLMVAMPLayer], list(self.layers)[:count])
-                fixed = FixedDamping(partial(self._call, deep))
+                fixed = FixedDamping(LayerCalls(self, deep))
                 stepper = adaptive_stepper(layers) if adaptive else fixed
                 inference = Inference(Problem(layers, self.prior, operator, data), stepper, tune)
                 post = inference.run(start, count, tol, trace)

@@ -59,7 +59,8 @@ def sparse(examples: Examples) -> list[vt.Prior]:
 def mixtures(examples: Examples) -> list[vt.Prior]:
     """One of each size that these signals allow."""
     by_size: dict[torch.Size, vt.Prior] = {}
-    for components, rank in _MIXTURES:
+    most_rank = min(examples.x.shape[-1] - 1, (len(examples.x) - 1) // 2)
+    for components, rank in dict.fromkeys((k, min(r, most_rank)) for k, r in _MIXTURES):
         prior = vt.LowRankMixture.from_signals(examples.x, components, rank)
         by_size.setdefault(prior.directions.shape, prior)
     return list(by_size.values())

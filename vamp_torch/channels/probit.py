@@ -1,6 +1,6 @@
 """One-bit measurements."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from ..messages import Estimate, odds_of
 from ..support.checks import as_finite, fixed, require_measurements, takes_arrays
 from ..support.cpu import constant
-from ..support.declaring import derived, shortcut_for
+from ..support.declaring import derived, once_a_pass, shortcut_for
 from ..support.floats import doubled, moved
 from ..support.options import Message, Option
 from ..support.parameters import BY_PARAMETERS, natural, pack, unpack
@@ -104,6 +104,11 @@ class Probit(BinaryChannel):
     def _flips(self) -> bool:
         return not self.is_switched_off("flip_prob")
 
+    @once_a_pass
+    def _values(self) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The noise variance, the padding and the thresholds."""
+        return self.noise_var, self._padding(), self.thresholds
+
     def _thresholds_like(self, z: Tensor) -> Tensor | None:
         if self.packed_thresholds is None:
             return None
@@ -141,13 +146,15 @@ class Probit(BinaryChannel):
     def direct_estimate(
         self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor | None
     ) -> Estimate:
-        widening = torch.addcmul(constant(1, precision), precision, self.noise_var)
+        noise_var, padding, thresholds = self._values
+        widening = torch.addcmul(constant(1, precision), precision, noise_var)
         if p.is_complex() or mask is not None or self.mode == "map" or widening.shape[-1] > 1:
             return super().direct_estimate(p, precision, y, mask)
         # The layer needs no variance for each entry, and this is its costliest step.
         scale = (precision / widening).sqrt()
-        padding = self._padding()
-        slope, curvatures = probit_score(self._margin(p) * y * scale, padding)
+        is_alike = thresholds is not None and thresholds.dtype == p.dtype
+        margin = p - cast(Tensor, thresholds) if is_alike else self._margin(p)
+        slope, curvatures = probit_score(margin * y * scale, padding)
         curvature = curvatures.sum(-1, True) / constant(p.shape[-1], p)
         step = (slope * y).div_(scale * widening)
         # β₁ = 1 - curvature / widening

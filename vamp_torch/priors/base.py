@@ -85,6 +85,17 @@ class Prior(Denoiser):
         """
 
     @optional
+    @shortcut_for("forward")
+    def direct_mean(self, r: Tensor, precision: Tensor) -> Tensor:
+        """The mean of `forward`, where its variance would cost much more."""
+        raise self.missing("direct_mean", "a quicker last denoising")
+
+    def posterior_mean(self, r: Tensor, precision: Tensor) -> Tensor:
+        if self.provides("direct_mean") and not self.is_hooked:
+            return self.direct_mean(r, precision)
+        return self.posterior(r, precision)[0]
+
+    @optional
     def sample(
         self,
         shape: Sequence[int],

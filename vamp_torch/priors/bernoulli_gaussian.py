@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..messages import Estimate, odds_of
 from ..support.cpu import constant
+from ..support.declaring import once_a_pass
 from ..support.parameters import bounded_logit, natural
 from ..support.special import (
     abs2,
@@ -47,6 +48,10 @@ class BernoulliGaussian(Prior):
         super().__init__()
         self.rate, self.mean, self.var = rate, mean, var
 
+    @once_a_pass
+    def _values(self) -> tuple[Tensor, Tensor, Tensor]:
+        return bounded_logit(self.raw_rate), self.mean, self.var
+
     def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         return mix_with_zero(*self.slab(r, precision))
 
@@ -68,7 +73,7 @@ class BernoulliGaussian(Prior):
 
     def slab(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log-odds that an entry is non-zero, and its mean and variance if it is."""
-        mean, var = self.mean, self.var
+        log_odds, mean, var = self._values
         snr = precision * var
         shrink = (snr + constant(1, snr)).reciprocal()
         pull = mean * shrink
@@ -77,7 +82,7 @@ class BernoulliGaussian(Prior):
             half, fit = 1.0, (r.conj() * slab_mean).real + pull * (r.real - mean)
         else:
             half, fit = 0.5, torch.addcmul(r * slab_mean, pull, r - mean)
-        offset = torch.add(bounded_logit(self.raw_rate), shrink.log(), alpha=half)
+        offset = torch.add(log_odds, shrink.log(), alpha=half)
         return torch.addcmul(offset, precision, fit, value=half), slab_mean, var * shrink
 
     def log_partition(self, r: Tensor, precision: Tensor) -> Tensor:

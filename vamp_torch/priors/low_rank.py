@@ -1,36 +1,22 @@
 """A prior on whole vectors: a mixture of Gaussians, each of low rank plus white."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..messages import Estimate, odds_of
+from ..messages import Estimate
 from ..support.checks import as_finite, fixed, require, require_count
 from ..support.cpu import times
-from ..support.floats import doubled, exact_product, has_doubles
+from ..support.declaring import once_a_pass
+from ..support.floats import doubled, has_doubles
 from ..support.parameters import pack, unpack
-from ..support.special import abs2, real_dot
+from ..support.special import abs2
 from .base import Prior, draw_options
 from .examples import as_examples
 from .low_rank_fit import fitted_components
-
-_AT_ONCE = 4  # Components whose whole estimates are formed together, which bounds the memory.
-
-
-class _Answers(NamedTuple):
-    """What each component makes of r.
-
-    Its estimate is `mean + kept (r - mean) + removed · passed · rows`.
-    """
-
-    weights: Tensor  # Its posterior probability, (..., K).
-    kept: Tensor  # The Wiener gain outside its directions, (..., K).
-    removed: Tensor  # 1 - kept
-    shares: Tensor  # Of what would be removed, the part that each direction keeps, (..., K, R).
-    passed: Tensor  # The coordinates of r - mean along the directions, times those shares.
-    explained: Tensor  # The inner product of `passed` with the coordinates, (..., K).
+from .low_rank_posterior import Components, MixturePosterior
 
 
 class LowRankMixture(Prior):
@@ -126,80 +112,30 @@ class LowRankMixture(Prior):
     def white(self) -> Tensor:
         return self.unit**2 * self.raw_white.exp()
 
-    def _in_own_units(self, r: Tensor, precision: Tensor) -> tuple[Tensor, ...]:
-        """r, its precision, the components' means and their directions, all of r's dtype."""
-        self.require_precision_shape(precision.shape[-1] > 1)
-        self._require_room_for_its_values(r)
-        stored = self.packed_centre, self.offsets, self.packed_directions
-        centre, means, rows = (unpack(each).to(r.dtype) for each in stored)
-        unit, precision = self.unit.to(r.real), precision.to(r.real)
-        return (r - centre) / unit, precision * unit**2, means, rows
+    @once_a_pass
+    def _components(self) -> Components:
+        return Components.of(
+            *(unpack(each) for each in (self.packed_centre, self.offsets, self.packed_directions)),
+            *(self.unit, self.raw_weights, self.raw_variances.exp(), self.raw_white.exp()),
+        )
 
-    def _answers(self, r: Tensor, precision: Tensor, means: Tensor, rows: Tensor) -> _Answers:
-        white, variances = (
-            self.raw_white.to(precision).exp(),
-            self.raw_variances.to(precision).exp(),
-        )
-        removed = 1 / (1 + precision * white)
-        odds = (precision * removed).unsqueeze(-1) * variances
-        shares = odds / (1 + odds)
-        coordinates = exact_product(r, rows.flatten(0, 1).mH).unflatten(-1, rows.shape[:2])
-        coordinates = coordinates - _along(rows, means)
-        passed = shares * coordinates
-        explained = real_dot(passed, coordinates, keepdim=False)
-        distances = (
-            abs2(r).sum(-1, True) + abs2(means).sum(-1) - 2 * exact_product(r, means.mH).real
-        )
-        misfit = distances - explained
-        log_det = odds.log1p().sum(-1) + r.shape[-1] * (precision * white).log1p()
-        half = 1.0 if r.is_complex() else 0.5
-        logits = self.raw_weights.to(precision) - half * (precision * removed * misfit + log_det)
-        weights = logits.softmax(-1)
-        # Denormal numbers would slow the products down many times.
-        weights = weights * (weights > torch.finfo(weights.dtype).eps ** 2)
-        return _Answers(weights, precision * white * removed, removed, shares, passed, explained)
+    def _posterior(self, r: Tensor, precision: Tensor) -> MixturePosterior:
+        self.require_precision_shape(precision.shape[-1] > 1)
+        components = self._components
+        if components.means.dtype != r.dtype or components.means.device != r.device:
+            self._require_room_for_its_values(r)
+            components = components.like(r)
+        return MixturePosterior(components, r, precision.to(components.unit.dtype))
 
     def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        own, own_precision, means, rows = self._in_own_units(r, precision)
-        answers = self._answers(own, own_precision, means, rows)
-        weights, kept, removed, shares, passed, _ = answers
-        own_part, others = (weights * kept).sum(-1, True), _mixed_rest(answers, means, rows)
-        extra = ((weights * removed).unsqueeze(-1) * shares).flatten(-2)
-        gains = own_part + times(extra, abs2(rows).flatten(0, 1))
-        variance, added = gains / own_precision, removed.unsqueeze(-1) * passed
-        for first in range(0, len(means), _AT_ONCE):
-            k = slice(first, first + _AT_ONCE)
-            apart = torch.einsum("...kj,kjn->...kn", added[..., k, :], rows[k])
-            apart = apart + removed[..., k, None] * means[k] - others.unsqueeze(-2)
-            apart = apart + (kept[..., k] - own_part).unsqueeze(-1) * own.unsqueeze(-2)
-            variance = variance + (weights[..., k, None] * abs2(apart)).sum(-2)
-        return self._in_units_of_x(own_part * own + others), variance * self.unit.to(variance) ** 2
+        posterior = self._posterior(r, precision)
+        return posterior.mean, posterior.variance()
+
+    def direct_mean(self, r: Tensor, precision: Tensor) -> Tensor:
+        return self._posterior(r, precision).mean
 
     def direct_estimate(self, r: Tensor, precision: Tensor) -> Estimate:
-        """The layer needs only the total variance, which follows from the coordinates alone."""
-        r, precision, means, rows = self._in_own_units(r, precision)
-        answers = self._answers(r, precision, means, rows)
-        weights, kept, removed, shares, passed, explained = answers
-        own_part, others = (weights * kept).sum(-1, True), _mixed_rest(answers, means, rows)
-        lost = (weights * removed).sum(-1, True)
-        # Each estimate less own_part · r is `more · r + removed (mean + passed · rows)`. Of two
-        # equal forms of `more`, the one that subtracts the smaller numbers is taken.
-        more = torch.where(own_part < 0.5, kept - own_part, lost - removed)
-        with_means = real_dot(passed, _along(rows, means), keepdim=False)
-        with_r = times(r, means.mH).real + explained + with_means
-        with_itself = abs2(means).sum(-1) + 2 * with_means + real_dot(passed, passed, keepdim=False)
-        energies = more * (more * abs2(r).sum(-1, True) + 2 * removed * with_r)
-        energies = energies + removed**2 * with_itself
-        spread = ((weights * energies).sum(-1, True) - abs2(others).sum(-1, True)).relu()
-        extra = (weights * removed * shares.sum(-1)).sum(-1, True)
-        gained = (extra + precision * spread) / r.shape[-1]
-        mean, step = self._in_units_of_x(own_part * r + others), others - lost * r
-        rounding = abs2(mean.detach()).mean(-1, True) * torch.finfo(precision.dtype).eps ** 2
-        odds = odds_of(own_part + gained, lost - gained)
-        return Estimate(mean, step * self.unit.to(precision), odds, rounding)
-
-    def _in_units_of_x(self, values: Tensor) -> Tensor:
-        return unpack(self.packed_centre).to(values) + self.unit.to(values.real) * values
+        return self._posterior(r, precision).estimate()
 
     def _require_room_for_its_values(self, like: Tensor) -> None:
         if self.directions.is_complex() and not like.is_complex():
@@ -212,7 +148,8 @@ class LowRankMixture(Prior):
         within = (self.raw_variances.exp().unsqueeze(-1) * abs2(self.directions)).sum(-2)
         variance = (weights * (self.raw_white.exp()[:, None] + within + abs2(means - mean))).sum(0)
         zeros, variance = torch.zeros_like(like), (variance * self.unit**2).to(like.real)
-        return self._in_units_of_x(mean.to(like.dtype)) + zeros, variance + zeros.real
+        mean = (unpack(self.packed_centre) + self.unit * mean).to(like)
+        return mean + zeros, variance + zeros.real
 
     @torch.no_grad()
     def sample(
@@ -246,18 +183,6 @@ class LowRankMixture(Prior):
 
     def extra_repr(self) -> str:
         return "components={}, rank={}, size={}".format(*self.directions.shape)
-
-
-def _along(rows: Tensor, means: Tensor) -> Tensor:
-    """The coordinates of each component's mean along its own directions."""
-    return exact_product(means.unsqueeze(-2), rows.mH).squeeze(-2)
-
-
-def _mixed_rest(answers: _Answers, means: Tensor, rows: Tensor) -> Tensor:
-    """The posterior mean, less its multiple of r."""
-    parts = answers.weights * answers.removed
-    added = (parts.unsqueeze(-1) * answers.passed).flatten(-2)
-    return times(parts.to(means.dtype), means) + times(added, rows.flatten(0, 1))
 
 
 def _checked(**given: Any) -> list[Tensor]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .autograd import is_transformed
-from .floats import full_sums
+from .floats import for_exact_products, full_sums
 from .readback import readable
 
 _STRIP = 16
@@ -96,6 +96,12 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
             strips = rows.unflatten(-1, (-1, _STRIP, 1)) * matrix.unflatten(0, (-1, _STRIP))
             return strips.sum(-2).sum(-2)
     return rows @ matrix
+
+
+def exact_times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """`times`, with all its digits even where torch is set to round products."""
+    exact = for_exact_products(rows)
+    return times(rows, matrix) if exact is rows else (exact @ for_exact_products(matrix)).to(rows)
 
 
 def _is_cpu_inference(rows: Tensor) -> bool:

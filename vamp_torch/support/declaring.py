@@ -1,9 +1,10 @@
 """How a part declares what it can do: facts that follow from its settings, and optional methods."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 Method = TypeVar("Method", bound=Callable[..., Any])
+Value = TypeVar("Value")
 
 
 class _Derived:
@@ -17,6 +18,14 @@ class _Derived:
 def derived(rule: Callable[[Any], Any]) -> Any:
     """A fact that follows from a part's settings. Unlike a property, it can also be assigned."""
     return _Derived(rule)
+
+
+class OnceAPass(_Derived):
+    """A property of the parameters alone. A network whose layers are tied finds it once a pass."""
+
+
+def once_a_pass(method: Callable[[Any], Value]) -> Value:
+    return cast(Value, OnceAPass(method))
 
 
 class MissingMethod(NotImplementedError, ValueError):

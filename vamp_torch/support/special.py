@@ -56,7 +56,8 @@ def abs2(x: Tensor) -> Tensor:
 
 def real_dot(left: Tensor, right: Tensor, keepdim: bool = True) -> Tensor:
     """Re ⟨left, right⟩ along the last axis."""
-    return (left.conj() * right).real.sum(-1, keepdim)
+    is_complex = left.is_complex() or right.is_complex()
+    return ((left.conj() * right).real if is_complex else left * right).sum(-1, keepdim)
 
 
 def parts_of(values: Tensor) -> Tensor:
