@@ -5,11 +5,14 @@ import subprocess
 import sys
 
 import lightning
+import pytest
 from helpers import ROOT, STORED
 
 import vamp_torch as vt
 from vamp_training import data as sources
 
+# For tests of other matters, which give `fit` a poor prior or only a few steps.
+may_be_behind = pytest.mark.filterwarnings("ignore:The best network is .* behind the")
 QUIET = {
     "logger": False,
     "enable_checkpointing": False,

@@ -6,13 +6,14 @@ import pytest
 import short_runs
 import torch
 from helpers import ROOT, mean_db, quiet_trainer
+from training_helpers import may_be_behind
 
 import vamp_torch as vt
 import vamp_training
 from vamp_training import module, objectives
 from vamp_training.automatic import rivals, starts
 
-pytestmark = pytest.mark.host
+pytestmark = [pytest.mark.host, may_be_behind]
 QUICK = {"effort": 0.04, "iterations": 4, "out": None, "validation_size": 50, "test_size": 50}
 QUICK |= {"channel": vt.AWGN(10.0)}
 

@@ -79,7 +79,7 @@ def test_the_papers_signals_get_the_sparse_prior_and_its_accuracy():
 
 def test_images_bring_their_shape_and_try_the_neural_prior(capsys, tmp_path):
     x = two_families(300, 48).reshape(-1, 3, 4, 4)
-    fit(vt.RandomDCT(24, 48), x, channel=vt.AWGN(0.01), effort=0.015, out=tmp_path)
+    fit(vt.RandomDCT(24, 48), x, channel=vt.AWGN(0.01), effort=0.02, out=tmp_path)
     printed = printed_errors(capsys.readouterr().out)
     assert printed["NeuralPrior"] < printed["BernoulliGaussian"] - 4
 
@@ -115,7 +115,10 @@ def test_the_last_signals_are_held_out():
 
 def test_a_network_that_loses_to_the_mean_signal_is_announced():
     A, x = torch.randn(24, 24), 100 + two_families(100)
-    with pytest.warns(vt.ConvergenceWarning, match="worse than the mean signal"):
+    with (
+        pytest.warns(vt.ConvergenceWarning, match="behind the linear decoder"),
+        pytest.warns(vt.ConvergenceWarning, match="worse than the mean signal"),
+    ):
         fit(A, x, channel=vt.AWGN(1e4), prior=vt.Gaussian(var=1e-3))
     problem = data.MeasurementData(A, x, channel=vt.AWGN(1e4), steps_per_epoch=2)
     with pytest.warns(vt.ConvergenceWarning, match="worse than the mean signal"):
@@ -184,6 +187,6 @@ def test_the_comparisons_of_the_manual_run(tmp_path, capsys):
     np.savez(tmp_path / "few.npz", spectra=two_families(300).numpy())
     assert main(f"reproduce signals --quick --data {tmp_path} --out {tmp_path}".split()) == 0
     rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if "| few" in line]
-    assert len(rows) == 2 and all(float(row[4]) < float(row[2]) for row in rows)
+    assert len(rows) == 2 and all(float(row[5]) < float(row[2]) for row in rows)
     assert main(["reproduce", "digits", "--data", str(tmp_path)]) == 1
     assert "mnist.npz" in capsys.readouterr().err

@@ -3,12 +3,13 @@
 import pytest
 import torch
 from helpers import mean_db, relative
+from training_helpers import may_be_behind
 
 import vamp_torch as vt
 import vamp_training
 from vamp_training.muon import orthogonalised
 
-pytestmark = pytest.mark.host
+pytestmark = [pytest.mark.host, may_be_behind]
 QUICK = {"iterations": 5, "enable_progress_bar": False, "out": None}
 
 

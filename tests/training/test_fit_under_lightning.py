@@ -12,12 +12,13 @@ import torch
 from helpers import mean_db
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from training_helpers import may_be_behind
 
 import vamp_torch as vt
 import vamp_training
 from vamp_training.automatic import starts
 
-pytestmark = pytest.mark.host
+pytestmark = [pytest.mark.host, may_be_behind]
 A = torch.randn(12, 16, generator=torch.Generator().manual_seed(1)) / 4
 WALKS = torch.randn(150, 16, generator=torch.Generator().manual_seed(2)).cumsum(-1)
 

@@ -5,13 +5,14 @@ import copy
 import pytest
 import torch
 from helpers import mean_db
+from training_helpers import may_be_behind
 
 import vamp_torch as vt
 import vamp_training
 from vamp_training.automatic import starts
 from vamp_training.data import Sensor
 
-pytestmark = pytest.mark.host
+pytestmark = [pytest.mark.host, may_be_behind]
 QUICK = {"effort": 0.02, "enable_progress_bar": False, "out": None}
 
 

@@ -32,6 +32,8 @@ class SearchFromY(Search):
     posterior means lose a little of the variance in each.
     """
 
+    within_reach = 0.23  # In nats. Under Gaussian noise it is 2 dB, as with x.
+
     def _untrained(self, prior: vt.Prior | None) -> list[Candidate]:
         found = super()._untrained(prior)
         if prior is not None or self.runs.operator.has_entry_precisions:

@@ -29,6 +29,8 @@ from .standings import Standings
 
 OF_DATA = "sensor", "normalise_columns", "validation_size", "test_size", "num_workers", "seed"
 _OF_CHANNEL = "unknown_noise", "calibrate"
+_SCALED_PRIORS = "fitted_to", "at_size"  # Those with either method: mixtures, and wavelets.
+_LEAST_HELD = 0.8  # Of the entries, by 90% intervals.
 _MATRIX_IS_FIXED = (
     "A requires a gradient, but fit does not train it. Pass A.detach(); or, to learn the matrix, "
     "train a network on LearnedMatrix(A) in a loop of your own."
@@ -119,20 +121,16 @@ def fit(
         warnings.warn("fit was interrupted, so this is only the best network so far.", stacklevel=2)
     net, mean = best.net.eval(), None if search.x is None else search.x.mean(0)
     with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
-        # A sparse prior's errors are far from Gaussian, so no one factor would mend its variances.
-        is_scaled = data.ground_truth and (
-            net.prior.learns_variance or any(map(net.prior.provides, ("fitted_to", "at_size")))
-        )
-        items, keys = data.fixed_items("validation"), "yx" if is_scaled else "y"
-        net.fit_error_bars(*(torch.cat([item[key] for item in items]) for key in keys))
+        _fit_error_bars(net, data)
         standings = Standings(search, candidates, best)
         if runs.trainers.is_first_process:
             print(standings.summary(), flush=True)
         folder = new_folder(out) if runs.trainers.is_first_process and out is not None else None
         if folder is not None:
             report.draw(folder / "examples.png", net, data, shape)
-    judge = runs.scorer.judge_of(net, data)
-    judge.check(net, data.fixed_items("validation"), "The best network", mean)
+    if not (wrapped.loses_phase and standings.finds_directions()):  # Its sign is then a guess.
+        judge = runs.scorer.judge_of(net, data)
+        judge.check(net, data.fixed_items("validation"), "The best network", mean)
     if not runs.trainers.is_interrupted:
         standings.warn_if_behind(sensor.fault, is_given=start is not None)
     net = search.refitted(best)
@@ -142,6 +140,19 @@ def fit(
         vt.save(net, folder / "best.pt")
         print(f"Wrote best.pt and examples.png in {folder}.", flush=True)
     return net.to(A.device) if isinstance(A, torch.Tensor | vt.Operator) else net
+
+
+def _fit_error_bars(net: vt.GLMVAMP, data: MeasurementData) -> None:
+    items = data.fixed_items("validation")
+    y, *x = (torch.cat([each[key] for each in items]) for key in "yx" if key in items[0])
+    # A sparse prior's errors are far from Gaussian, so no one factor would mend its variances. It
+    # gets one only if they are plainly too small.
+    if x and not (net.prior.learns_variance or any(map(net.prior.provides, _SCALED_PRIORS))):
+        with torch.no_grad():
+            post = net.infer(y)
+        is_held = (post.mean - x[0]).abs() <= 1.645 * post.variance.sqrt()
+        x = x if is_held.float().mean() < _LEAST_HELD and post.variance.all() else []
+    net.fit_error_bars(y, *x)
 
 
 def _require_start(channel: Any, prior: Any, net: Any, of_network: dict[str, Any]) -> None:

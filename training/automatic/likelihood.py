@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import vamp_torch as vt
+from vamp_torch.support.random import seeded
 from vamp_torch.support.special import abs2
 
 _NOISE_PARAMETERS = "noise_var", "flip_prob"
@@ -96,22 +97,37 @@ class SensorFit:
     def unexplained(self, features: Sequence[Tensor], for_each_row: bool = False) -> float:
         """The share of the noise that these functions of the pairs explain, or 0 if chance could.
 
-        This is Rao's score test, so no model needs to be fitted for it.
+        This is Rao's score test, so no model needs to be fitted for it. Under a converter its
+        statistic runs high, so a simulation of y shows what chance gives.
         """
         scores = self.scores()
-        if scores.is_complex():
-            features = [*features, *(1j * each for each in features)]
-        terms = torch.stack([(scores.conj() * each).real for each in features], -1)
-        terms = terms.transpose(0, 1) if for_each_row else terms.flatten(0, 1)[None]
-        terms = terms / torch.linalg.vector_norm(terms, dim=1, keepdim=True).clamp_min(1e-200)
-        sums, inverse = terms.sum(1, keepdim=True), torch.linalg.pinv(terms.mT @ terms, rtol=1e-9)
-        excess = float((sums @ inverse @ sums.mT).sum()) - (freedom := sums.numel())
-        if not excess > 10 + 6 * math.sqrt(2 * freedom):
+        found, freedom = _score_statistic(scores, features, for_each_row)
+        bound = 10 + 6 * math.sqrt(2 * freedom)
+        is_converter = self.channel.converts_parts and self.channel.provides("sample")
+        if is_converter and found - freedom > bound:
+            y = self.channel.sample(self.input, seeded())
+            simulated = replace(self, y=self.channel.prepare(y.to(self.y), self.channel.observed()))
+            freedom = max(freedom, _score_statistic(simulated.scores(), features, for_each_row)[0])
+        if not (excess := found - freedom) > bound:
             return 0.0
         # A converter's measurement tells of z only when it lies near a threshold.
         energies = abs2(scores / scores.abs().max())
         informative = float(3 * energies.sum() ** 2 / energies.square().sum())
         return excess / min(informative, scores.numel()) / (1 + scores.is_complex())
+
+
+def _score_statistic(
+    scores: Tensor, features: Sequence[Tensor], for_each_row: bool
+) -> tuple[float, float]:
+    """The statistic, and its degrees of freedom."""
+    if scores.is_complex():
+        features = [*features, *(1j * each for each in features)]
+    terms = torch.stack([(scores.conj() * each).real for each in features], -1)
+    terms = terms.transpose(0, 1) if for_each_row else terms.flatten(0, 1)[None]
+    terms = terms / torch.linalg.vector_norm(terms, dim=1, keepdim=True).clamp_min(1e-200)
+    sums = terms.sum(1, keepdim=True)
+    inverse = torch.linalg.pinv(terms.mT @ terms, rtol=1e-9, hermitian=True)
+    return float((sums @ inverse @ sums.mT).sum()), sums.numel()
 
 
 def likeliest(fits: Sequence[SensorFit]) -> SensorFit:

@@ -39,7 +39,6 @@ WAVELETS: dict[str, Any] = {
 # In dB: the least that a slower way must gain; and what training must gain over a closed form,
 # whose answers carry over better to signals that differ a little from the examples.
 _CLEAR_GAIN = 0.1
-_WITHIN_REACH = 2.0  # In dB. Training through the layers seldom makes up more than this.
 # Among networks within so many dB of the best, the error under drift counts with this weight.
 _CLOSE, _DRIFT_WEIGHT = 0.5, 0.15
 _WIDER = 0.6, 1.3  # Of the range of noise levels that another network's denoiser has met.
@@ -75,6 +74,8 @@ def least(candidates: Any) -> Candidate:
 class Search:
     """`given` holds the options of the network that the user has fixed."""
 
+    within_reach = 2.0  # In dB. Training through the layers seldom makes up more than this.
+
     def __init__(
         self, runs: Runs, channel: vt.Channel, given: dict[str, Any], shape: tuple[int, ...] | None
     ) -> None:
@@ -95,7 +96,7 @@ class Search:
         try:
             found = self._from(start) if isinstance(start, vt.GLMVAMP) else self._untrained(start)
             found += self._wavelet_candidates() if start is None else []
-            reach = min(each.typical for each in found) + _WITHIN_REACH
+            reach = min(each.typical for each in found) + self.within_reach
             return [self._trained(each) if each.typical <= reach else each for each in found]
         except KeyboardInterrupt:
             if self.best_so_far is None:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 import vamp_torch as vt
 
+from ..data.holdout import first_copies
 from ..losses import ERRORS
 from ..showing import table
 from .report import name_of
@@ -18,6 +19,7 @@ from .search import Candidate, Search
 _WAVELETS = "untrained wavelets"
 # In dB. A smaller gap is not worth a warning, and a larger one is, however few signals make it.
 _LEAST_GAP, _SURE_GAP = 0.2, 2.5
+_CLEAR_LEAD = 1.0  # In dB. At its best scale, even a random estimate gains a little.
 _FEW_EXAMPLES = 100
 
 
@@ -57,9 +59,18 @@ class Standings:
         how = ", ".join(f"{name}={getattr(self.best.net, name)!r}" for name in options)
         return f"{table(rows)}\nKept: {self.name}; {how}."
 
+    def finds_directions(self) -> bool:
+        """Whether the best network clearly beats the mean signal, at the best scale and sign."""
+        if "mean signal" not in self.results:
+            return False
+        own, of_mean = (errors(*self.results[k][0])[1] for k in (self.name, "mean signal"))
+        return own < of_mean - _CLEAR_LEAD
+
     def warn_if_behind(self, fault: str | None, is_given: bool) -> None:
         """`fault` is the sensor's; `is_given` says that the user chose the prior or the network."""
-        gaps = {name: self._clear_gap(name) for name in self.rivals}
+        # Wavelets that were a candidate have lost already, on validation or under drift.
+        has_lost = self.name != _WAVELETS and not is_given and not self.search.given
+        gaps = {k: self._clear_gap(k) for k in self.rivals if not (has_lost and k == _WAVELETS)}
         if gaps and gaps[rival := max(gaps, key=gaps.__getitem__)] > 0:
             gap = f"{gaps[rival]:.1f} dB" if self.results else f"{gaps[rival]:.2g} nats"
             warnings.warn(
@@ -81,8 +92,18 @@ class Standings:
             for name in (self.name, rival)
         )
         gap = float(vt.decibels(own.mean() / other_own.mean()))
-        shares = own / own.mean() - other_own / other_own.mean()
-        noise = 2 * 10 / math.log(10) * float(shares.std()) / len(shares) ** 0.5
+        # Few signals are each measured many times, and those measurements are not independent.
+        x = torch.cat([x for _, x in self.results[rival]])
+        signal = first_copies(x).unique(return_inverse=True)[1]
+        shares = (own / own.mean() - other_own / other_own.mean()).nan_to_num(0.0)
+        shares = signal.bincount(shares) / signal.bincount()
+        noise = (
+            2
+            * 10
+            / math.log(10)
+            * float(shares.std(correction=int(len(shares) > 1)))
+            / len(shares) ** 0.5
+        )
         return gap if gap > min(max(noise, _LEAST_GAP), _SURE_GAP) else 0.0
 
     def _cause(self, fault: str | None, is_given: bool) -> str:
@@ -90,7 +111,7 @@ class Standings:
         if fault is not None:
             return f"{fault}. Correct A, or give a channel that describes the sensor"
         if is_given:
-            return "the prior or the network that you gave does not suit these signals. Omit it"
+            return "the prior or the network that you gave does not suit. Omit it, or raise effort"
         if search.given:
             return f"your choice of {' and '.join(search.given)}. Leave that to fit"
         if search.x is not None and len(search.x) < _FEW_EXAMPLES:

@@ -33,7 +33,7 @@ class ExampleArrays(SignalArrays):
 
     def split(self, count: int, what: str) -> dict[Split, Tensor]:
         rows = self.contents()[0]
-        distinct, copy_of = _first_copies(rows).unique(return_inverse=True)
+        distinct, copy_of = first_copies(rows).unique(return_inverse=True)
         if len(distinct) < 4:
             return super().split(count, what)
         roles = _roles(len(distinct), _overlapping_neighbours(rows, distinct))
@@ -54,7 +54,7 @@ def _roles(count: int, reach: int) -> dict[Split, Tensor]:
     return {"train": train, "validation": validation, "test": test}
 
 
-def _first_copies(rows: Tensor) -> Tensor:
+def first_copies(rows: Tensor) -> Tensor:
     """For each signal, the place of the first that equals it."""
     first: dict[int, int] = {}
     keys = (hash(row.tobytes()) for row in rows.resolve_conj().numpy())
@@ -63,7 +63,7 @@ def _first_copies(rows: Tensor) -> Tensor:
 
 def without_surplus_copies(x: Tensor) -> Tensor:
     """The signals as if a typical one stood once. One that is commoner than that stays so."""
-    firsts = _first_copies(x).tolist()
+    firsts = first_copies(x).tolist()
     counts, seen = Counter(firsts), Counter[int]()
     typical, kept = sorted(counts.values())[len(counts) // 2], []
     for first in firsts:
@@ -95,21 +95,23 @@ def _without_fill(name: str, rows: Tensor) -> Tensor:
     """For each signal, whether it is free of values such as -9999, which mark missing samples."""
     values = pack(rows).flatten(1)
     centre = values.flatten()[:: 2 * (values.numel() // 2**20) + 1].median()
-    distances, is_marked = (values - centre).abs(), torch.zeros(len(values), dtype=torch.bool)
+    distances, is_far = (values - centre).abs(), torch.zeros(len(values), dtype=torch.bool)
+    is_marked = is_far
     for _ in range(_MOST_FILL_VALUES):
         is_farthest = distances == (farthest := distances.max())
-        is_marked |= is_farthest.any(-1)
-        next_farthest = distances.masked_fill_(is_farthest, 0).max()
-        if 0 < _FAR * next_farthest < farthest:
-            can_spare = 2 * is_marked.sum() < len(rows) and (~is_marked).sum() >= 4
-            first = int(is_marked.int().argmax())
-            value = values[first, (values[first] - centre).abs().argmax()]
-            done = "They are left out." if can_spare else "Too few others remain, so they stay."
-            warnings.warn(
-                f"{int(is_marked.sum())} of the signals in {name} hold a value far beyond all "
-                f"others, such as {value:g} in signal {first}, counted from 0. It probably marks a "
-                f"missing sample. {done} To train on them, replace such values.",
-                stacklevel=2,
-            )
-            return ~(is_marked & can_spare)
-    return torch.ones_like(is_marked)
+        is_far = is_far | is_farthest.any(-1)
+        if 0 < _FAR * distances.masked_fill_(is_farthest, 0).max() < farthest:
+            is_marked = is_far
+    if not is_marked.any():
+        return ~is_marked
+    can_spare = 2 * is_marked.sum() < len(rows) and (~is_marked).sum() >= 4
+    first = int(is_marked.int().argmax())
+    value = values[first, (values[first] - centre).abs().argmax()]
+    done = "They are left out." if can_spare else "Too few others remain, so they stay."
+    warnings.warn(
+        f"{int(is_marked.sum())} of the signals in {name} hold a value far beyond all others, such "
+        f"as {value:g} in signal {first}, counted from 0. It probably marks a missing sample. "
+        f"{done} Replace such values with true ones.",
+        stacklevel=2,
+    )
+    return ~(is_marked & can_spare)
