@@ -1,8 +1,9 @@
-"""`fit` on signals that are not ours, beside a linear decoder and a perceptron."""
+"""`fit` on signals that are not ours, beside a linear decoder, wavelets and a perceptron."""
 
 import contextlib
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,8 @@ from vamp_training.data import MeasurementData
 from vamp_training.data.draws import generator_for
 from vamp_training.fitting import Experiment
 
-HEADINGS = ["linear decoder", "perceptron", "fit", "its prior", "90% intervals hold", "minutes"]
+_RIVALS = "linear decoder", "untrained wavelets", "perceptron"
+HEADINGS = [*_RIVALS, "fit", "its prior", "90% intervals hold", "minutes"]
 _WINDOW = 256  # Samples of a recording.
 _WIDTH, _STEPS, _BATCH, _PEAK_RATE = 512, (1500, 6000), 64, 2e-3  # Of the perceptron.
 
@@ -80,7 +82,11 @@ def _compared(
         lengths = (max(int(steps * effort), 10) for steps in _STEPS)
         by_perceptron = min(error_of(perceptron(A, x, channel, steps)) for steps in lengths)
     by_linear = error_of(linear_decoder(MeasurementData(A, x, channel=channel)))
-    figures = [f"{error:.1f}" for error in (by_linear, by_perceptron, error_of(net))]
+    prior = vt.WaveletShrinkage(shape or x.shape[1:]).at_size(abs2(x).mean().reshape(1))
+    options: dict[str, Any] = {"update": "admm", "init": "prior", "tied": True, "rescale": True}
+    with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
+        by_wavelets = error_of(vt.GLMVAMP(A, prior, channel, 25, **options))
+    figures = [f"{error:.1f}" for error in (by_linear, by_wavelets, by_perceptron, error_of(net))]
     return [*figures, type(net.prior).__name__, coverage(net.infer(y), test), f"{minutes:.1f}"]
 
 
