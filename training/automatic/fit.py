@@ -191,7 +191,7 @@ def _sensor_for(data: MeasurementData, given: vt.Channel | None, named: Sensor |
     if x is not None:
         if given is None and named is not None and named.bits in (None, 1):
             given = data.true_channel() if named.bits is None or are_signs(y) else None
-        return learned(data.operator, x, y, given or (named and named.bits))
+        return learned(data.operator, x, y, given or (named.bits if named else None))
     try:
         return Finding(given or data.starting_model(None)[1])
     except ValueError:  # It holds no bits.

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -33,6 +34,10 @@ class SensorFit:
         return self.gain * self.z + self.offset
 
     @property
+    def noise_var(self) -> Tensor:
+        return cast(Tensor, self.channel.noise_var)
+
+    @property
     def variance(self) -> float:
         """That of the channel's input, from signal to signal."""
         values = self.input
@@ -53,7 +58,7 @@ class SensorFit:
         """The best of a wide range of noise levels, from which `refined` can start."""
         if "noise_var" not in self.channel.constraints():
             return self
-        stated, tried = self.channel.noise_var.detach(), []
+        stated, tried = self.noise_var.detach(), []
         pattern = stated / stated.mean() if stated.any() else torch.ones_like(stated)
         for share in _NOISE_SHARES:
             tried.append(replace(self, channel=copy.deepcopy(self.channel)))
@@ -64,10 +69,8 @@ class SensorFit:
     def refined(self, gains: int = 0, offsets: int = 0) -> "SensorFit":
         """The likeliest noise, with so many gains and offsets that may move: none, one, or M."""
         channel, variance = copy.deepcopy(self.channel), self.variance
-        raws = {
-            name: channel.raw(name) for name in _NOISE_PARAMETERS if name in channel.constraints()
-        }
-        raws = {name: raw.detach() for name, raw in raws.items() if raw is not None}
+        names = [name for name in _NOISE_PARAMETERS if name in channel.constraints()]
+        raws = {name: raw.detach() for name in names if (raw := channel.raw(name)) is not None}
         shifts = {name: self.z.real.new_zeros((), requires_grad=True) for name in raws}
         turn, lift = (
             self.z.new_zeros(count or 1, requires_grad=True) for count in (gains, offsets)

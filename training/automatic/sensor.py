@@ -150,5 +150,5 @@ def _described(found: SensorFit, is_moved: bool) -> str:
         many = f"{name}s from {sizes.min():.3g} to {sizes.max():.3g}"
         facts.append(f"{name} {values.item():.3g}" if len(values) == 1 else many)
     if "noise_var" in channel.constraints():
-        facts.append(f"noise variance {channel.noise_var.mean():.3g}")
+        facts.append(f"noise variance {found.noise_var.mean():.3g}")
     return f"The pairs show this sensor: {', '.join([type(channel).__name__, *facts])}."

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from ..messages import Estimate, summarise
 from ..support.checks import as_noise_range, as_shape, require_count, require_real
-from ..support.declaring import derived
+from ..support.cpu import constant
+from ..support.declaring import derived, once_a_pass
 from ..support.drift import drifted
 from ..support.floats import own_precision
 from ..support.parameters import pack, unpack
@@ -30,6 +31,18 @@ _DRIFTED_SHARE = 0.15
 _QUIETER, _QUIET_SHARE = 4.0, 0.35
 _FIRST_BATCHES = 120  # They have none of it, which would cost a brief training 2 to 3 dB.
 _USUAL_HIDDEN = 16  # A wider network needs a lower rate, in proportion.
+
+
+class _Units(NamedTuple):
+    """What the examples and the range of noise fix."""
+
+    centre: Tensor
+    background: Tensor
+    about_centre: Tensor  # The mean variance of an entry.
+    about_background: Tensor
+    deviation: Tensor
+    least_noise: Tensor
+    most_noise: Tensor
 
 
 class NeuralPrior(Prior):
@@ -171,28 +184,35 @@ class NeuralPrior(Prior):
         least, most = self.noise_range or _USUAL_NOISE
         return least * unit, most * unit
 
+    @once_a_pass
+    def _units(self) -> _Units:
+        centre, background = unpack(self.packed_mean), unpack(self.packed_background)
+        spread = self.var.mean()
+        variances = spread, spread + abs2(centre - background).mean()
+        return _Units(centre, background, *variances, spread.sqrt(), *self.noise_levels())
+
     def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         self.require_precision_shape(precision.shape[-1] > 1)
         if not self.complex_signals:
             require_real("NeuralPrior(complex_signals=False)", r)
         elif not r.is_complex():
             raise TypeError("This NeuralPrior is for complex signals: use a complex operator.")
-        centre, background = unpack(self.packed_mean), unpack(self.packed_background)
-        spread, wiener = self.var.mean(), self._wiener_variance(precision)
-        about_background = spread + abs2(centre - background).mean()
+        units, wiener, noise = self._units, self._wiener_variance(precision), precision.reciprocal()
+        centred, sigma = r - units.centre, noise.sqrt()
         inputs = [
-            (r - level) * (precision / (1 + precision * var)).sqrt()
-            for level, var in ((centre, spread), (background, about_background))
+            centred * (noise + units.about_centre).rsqrt(),
+            (r - units.background) * (noise + units.about_background).rsqrt(),
         ]
-        sigma = precision.rsqrt()
-        known = sigma.clamp(*self.noise_levels())
-        correction, shift, gate, log_factor = self._body(inputs, (known * spread.rsqrt()).log())
+        known = sigma.clamp(units.least_noise, units.most_noise)
+        correction, shift, gate, log_factor = self._body(inputs, (known / units.deviation).log())
         trust = torch.minimum(known / sigma, sigma / known)
-        mean = centre + wiener * precision * (r - centre) + trust * wiener.sqrt() * correction
+        mean = torch.addcmul(units.centre, wiener * precision, centred)
+        mean = torch.addcmul(mean, trust * wiener.sqrt(), correction)
         # An entry that is taken for background drops its noise whole, with no need to cancel it.
-        mean = mean + trust * gate.tanh() * (background + spread.sqrt() * shift - mean)
-        bounded = (log_factor / _MOST_LOG_FACTOR).tanh() * (_MOST_LOG_FACTOR * trust)
-        return mean, wiener * bounded.exp()
+        background = torch.addcmul(units.background, units.deviation, shift)
+        mean = torch.addcmul(mean, trust * gate.tanh(), background - mean)
+        most = constant(_MOST_LOG_FACTOR, trust)
+        return mean, wiener * ((log_factor / most).tanh() * (most * trust)).exp()
 
     def estimate(self, mean: Tensor, precision: Tensor, *y: Any) -> Estimate:
         """α is held to that of the Wiener estimate, which a posterior mean beats on average.
@@ -201,11 +221,11 @@ class NeuralPrior(Prior):
         α would amplify the noise for the next layer, and the run would never recover.
         """
         denoised, variance = self.posterior(mean, precision, *y)
-        excess = variance.mean(-1, True) / self._wiener_variance(precision).mean(-1, True)
+        excess = variance.sum(-1, True) / self._wiener_variance(precision).sum(-1, True)
         return summarise(precision, denoised, variance / excess.clamp_min(1), denoised - mean)
 
     def _wiener_variance(self, precision: Tensor) -> Tensor:
-        return self.var / (1 + precision * self.var)
+        return self.var / torch.addcmul(constant(1, precision), precision, self.var)
 
     def _body(self, inputs: list[Tensor], log_sigma: Tensor) -> list[Tensor]:
         """The network's four outputs for each entry. The first two have the inputs' dtype."""

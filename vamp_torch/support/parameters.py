@@ -265,7 +265,7 @@ def for_one_pass(module: Module) -> Module:
     if not _is_own(type(module)) or is_hooked(module):
         return module
     children = {name: for_one_pass(child) for name, child in module.named_children()}
-    names = _found_once(type(module))
+    names = _found_once(cast(Any, type(module)))
     if not names and all(child is getattr(module, name) for name, child in children.items()):
         return module
     view = shallow_copy(module)
