@@ -7,6 +7,7 @@ from helpers import mean_db
 import vamp_torch as vt
 import vamp_training
 from vamp_torch.io.arrays.tensors import with_real_signals
+from vamp_training.automatic.examples import examples_for
 
 
 def stacked(values, axis=-1):
@@ -69,3 +70,11 @@ def test_fit_needs_only_half_of_the_spectrum(as_complex):
     estimate = vamp_training.fit(A, x, channel=channel, **quick)(channel.sample(A(new + 0j)))
     assert estimate.dtype == torch.complex64
     assert (estimate - new).abs().square().mean() < 1.2 * 1e-3  # The noise of y, and no more.
+
+
+@pytest.mark.host
+def test_a_prior_for_complex_signals_still_trains_on_real_ones():
+    A, x = torch.randn(8, 8, dtype=torch.cfloat), torch.randn(40, 8)
+    priors = vt.NeuralPrior((8,), hidden=2, complex_signals=True), vt.Gaussian()
+    found = [examples_for(A, x, None, None, 0.01, each)[0].operator.signal_dtype for each in priors]
+    assert found == [torch.complex64, torch.float32]

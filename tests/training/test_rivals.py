@@ -46,7 +46,7 @@ def test_a_given_prior_that_is_behind_a_rival_is_named():
 
 def test_a_small_lead_does_not_outweigh_a_failure_under_drift():
     A, channel, x = torch.randn(24, 48) / 5, vt.AWGN(1e-3), stairs(200)
-    data, shape = examples_for(A, x, None, (48,), True, 0.01, channel=channel)
+    data, shape = examples_for(A, x, None, (48,), 0.01, channel=channel)
     search = Search(Runs(data, channel, 0.01, {}, {}, None), channel, {}, shape)
     brittle = Candidate(vt.VAMP(A, vt.Gaussian(var=1e-6), 1e-3, 2), {}, -20.0, torch.zeros(2))
     robust = Candidate(wavelets(A, channel, x), {}, -19.8, torch.zeros(2))

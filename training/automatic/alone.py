@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import torch
@@ -16,20 +16,20 @@ from vamp_torch.support.special import abs2
 from ..data.draws import generator_for
 from .search import WAVELETS, Candidate, Search, least
 
-# (components, rank). One wide component gains from many rounds, and many narrow ones from none.
-_MIXTURES = (1, 32), (16, 16), (64, 32)
+_SINGLE, _MIXTURES = (1, 32), ((8, 32), (64, 32))  # As (components, rank).
 # Of the recordings that the wavelets decode, and of those that each round draws samples for.
 _FIRST_ENTRIES, _LATER_ENTRIES, _LEAST_RECORDINGS = 1_000_000, 300_000, 200
-_MOST_ROUNDS, _SAMPLING_STEPS = 24, 16
+_ROUNDS, _SAMPLING_STEPS = 24, 16
 _COPIES = 6  # Of a stationary sequence, each shifted at random.
 _MOST_PATTERN = 0.02  # The mean signal's share of the variance, if the signals are stationary.
 
 
 class SearchFromY(Search):
-    """Beside a sparse prior, it fits mixtures to the wavelets' estimates, and refines them by EM.
+    """Beside a sparse prior, it fits mixtures to the wavelets' estimates.
 
-    EM from a white prior stalls far from the truth. Its rounds use posterior samples, since
-    posterior means lose a little of the variance in each.
+    Where one Gaussian does better than the wavelets, rounds of EM first wear down the bias of those
+    estimates; many components would only learn it. The rounds use posterior samples, since means
+    lose some variance in each. From a white prior, EM stalls far from the truth.
     """
 
     within_reach = 0.23  # In nats. Under Gaussian noise it is 2 dB, as with x.
@@ -43,10 +43,14 @@ class SearchFromY(Search):
         x = self._over(self._recordings(_FIRST_ENTRIES), self._first_decoder)
         if x is None or not x.var(0).any():
             return found
-        mixtures = (vt.LowRankMixture.from_signals(self._with_shifts(x), *s) for s in _MIXTURES)
-        priors = list({each.directions.shape: each for each in mixtures}.values())
-        settings = self._best_way(priors[0]).settings | {"learn": ("channel", "corrections")}
-        return [*found, least(self._refined(self._scored(each, settings)) for each in priors)]
+        single = self._best_way(self._mixture(x, *_SINGLE))
+        settings = single.settings | {"learn": ("channel",)}
+        tried = [self._scored(single.net.prior, settings)]
+        if single.error < self.runs.errors_of(self._first_decoder)[0] and not self.channel.is_map:
+            refined, x = self._refined(tried[0], x)
+            tried.append(refined)
+        tried += [self._scored(self._mixture(x, *size), settings) for size in _MIXTURES]
+        return [*found, least(tried)]
 
     @cached_property
     def _first_decoder(self) -> vt.GLMVAMP:
@@ -62,23 +66,19 @@ class SearchFromY(Search):
     def _untrained_wavelets(self) -> vt.GLMVAMP:
         return self._first_decoder
 
-    def _refined(self, best: Candidate) -> Candidate:
-        """Rounds of EM, for as long as they predict hidden measurements better."""
-        y, first, now = self._recordings(_LATER_ENTRIES), best, best
-        if self.channel.is_map:
-            return best
-        for number in range(math.ceil(_MOST_ROUNDS * self.runs.effort)):
-            how: dict[str, Any] = {"generator": generator_for(self.data.seed, "round", number)}
-            x = self._over(y, lambda y: now.net.sample(y, 1, steps=_SAMPLING_STEPS, **how)[0])  # noqa: B023
-            if x is None:
+    def _refined(self, start: Candidate, x: Tensor) -> tuple[Candidate, Tensor]:
+        """A Gaussian after rounds of EM, and its last samples. Validation cannot see one round."""
+        y, net = self._recordings(_LATER_ENTRIES), start.net
+        for number in range(math.ceil(_ROUNDS * self.runs.effort)):
+            generator = generator_for(self.data.seed, "round", number)
+            draw = partial(net.sample, count=1, steps=_SAMPLING_STEPS, generator=generator)
+            if (drawn := self._over(y, draw)) is None:
                 break
-            was_best = now is best
-            now = self._scored(first.net.prior.fitted_to(self._with_shifts(x)), first.settings)
-            if now.error < best.error:
-                best = now
-            elif not was_best or best is first:  # One setback may be the noise of the samples.
-                break
-        return best
+            x, net = drawn, self._network(self._mixture(drawn, *_SINGLE), start.settings)
+        return self._scored(net.prior, start.settings), x
+
+    def _mixture(self, x: Tensor, components: int, rank: int) -> vt.Prior:
+        return vt.LowRankMixture.from_signals(self._with_shifts(x), components, rank)
 
     def _recordings(self, entries: int) -> Tensor:
         y = cast(Any, self.data.signals).of("train")[1]
@@ -91,9 +91,8 @@ class SearchFromY(Search):
         """The decoder's signals for these recordings, or None if it fails."""
         with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
             try:
-                return torch.cat(
-                    [*map(decode, y.split(signals_in_a_chunk(self.runs.operator.shape)))]
-                )
+                chunks = y.split(signals_in_a_chunk(self.runs.operator.shape))
+                return torch.cat([decode(each).reshape(len(each), -1) for each in chunks])
             except FloatingPointError:
                 return None
 

@@ -1,5 +1,6 @@
 """From the arguments of `fit` to the data that it trains and validates on."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,8 +25,9 @@ def examples_for(
     x: Any,
     y: Any,
     shape: Sequence[int] | None,
-    may_be_real: bool,
     effort: float,
+    start: vt.Prior | vt.GLMVAMP | None = None,
+    precisions: str = "shared",
     **of_data: Any,
 ) -> tuple[MeasurementData, Shape | None]:
     """The data, and the shape of one signal if it is known."""
@@ -34,7 +36,8 @@ def examples_for(
     if shape is None and isinstance(A, vt.Blocks) and len(A.signal_shape) <= 3:
         shape = A.signal_shape
     x, y, shape = read_all(operator, x, y, shape)
-    if x is not None and may_be_real and _is_real(x):
+    may_be_real = operator.is_complex and precisions == "shared"
+    if may_be_real and x is not None and _is_real(x) and _takes_real(start, operator):
         operator = with_real_signals(operator)
     data, size = MeasurementData(operator, ExampleArrays(x, y), **of_data), max(operator.shape)
     count = min(_SCORED_ENTRIES // operator.shape[-1], _MOST_SCORED) * min(effort, 1)
@@ -49,11 +52,15 @@ def _is_real(x: Tensor) -> bool:
     return not x.is_complex() or bool(x.imag.norm() <= 8 * torch.finfo(x.dtype).eps * x.norm())
 
 
-def takes_real(start: vt.Prior | vt.GLMVAMP | None) -> bool:
-    """Whether what the user gave to start from can run on real signals under a complex matrix."""
+@torch.no_grad()
+def _takes_real(start: vt.Prior | vt.GLMVAMP | None, operator: vt.Operator) -> bool:
+    """Whether what the user gave to start from is not built for complex signals."""
     if isinstance(start, vt.GLMVAMP):
         return not start.operator.signal_dtype.is_complex and start.precisions == "shared"
-    if start is None:
-        return True
-    held = [*start.named_buffers(), *start.named_parameters()]
-    return not any(v.is_complex() or ("packed" in k and v.shape[-1] == 2) for k, v in held)
+    if start is not None:
+        r = operator.anchor.new_zeros(start.group_size, operator.shape[-1])
+        try:
+            copy.deepcopy(start).to(r).forward(r, torch.ones_like(r[:, :1]))
+        except (TypeError, ValueError, RuntimeError):
+            return False
+    return True

@@ -21,7 +21,7 @@ from ..module import VAMPModule
 from ..showing import new_folder
 from . import report, starts
 from .alone import SearchFromY
-from .examples import examples_for, takes_real
+from .examples import examples_for
 from .runs import Runs
 from .search import Search
 from .sensor import Finding, are_signs, learned
@@ -96,8 +96,8 @@ def fit(
     if out is not None:
         out = require_folder(of_trainer.get("default_root_dir") or out)
     own = channel or (None if net is None else _own_channel(net))
-    may_be_real = of_network.get("precisions", "shared") == "shared" and takes_real(net or prior)
-    data, shape = examples_for(A, x, y, shape, may_be_real, effort, channel=own, **of_data)
+    start, precisions = net or prior, of_network.get("precisions", "shared")
+    data, shape = examples_for(A, x, y, shape, effort, start, precisions, channel=own, **of_data)
     sensor = _sensor_for(data, own, of_data.get("sensor"))
     wrapped = VAMPModule(**of_channel).wrapped(sensor.channel, data)
 
@@ -107,7 +107,6 @@ def fit(
     if sensor.fault is not None:
         warnings.warn(f"In the pairs, {sensor.fault}. That is taken as noise.", stacklevel=2)
     search = (Search if data.ground_truth else SearchFromY)(runs, wrapped, of_network, shape)
-    start = net or prior
     if net is not None:
         is_same = channel is None and sensor.channel is own
         start = starts.carried_over(net, runs.operator, None if is_same else wrapped)

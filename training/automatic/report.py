@@ -34,7 +34,7 @@ def draw(path: Path, net: vt.GLMVAMP, data: MeasurementData, shape: tuple[int, .
     chosen = torch.linspace(0, len(y) - 1, min(_DRAWN, len(y))).long()
     post = net.infer(y[chosen])
     x = torch.cat([item["x"] for item in items])[chosen].real if data.ground_truth else None
-    reach = _NINETY_PERCENT * (post.variance / (1 + post.mean.is_complex())).sqrt()
+    reach = _NINETY_PERCENT * (post.variance / (1 + net.operator.signal_dtype.is_complex)).sqrt()
     if shape is not None and len(shape) > 1:
         _draw_images(path, x, post.mean.real, reach, shape)
         return

@@ -30,7 +30,7 @@ class Standings:
         self.search, self.best, (data, examples) = search, best, (search.data, search.examples)
         self.networks = {
             name_of(each): each
-            for each in candidates
+            for each in (*candidates, best)
             if each.error < math.inf and each is not search.wavelets
         }
         self.rivals: dict[str, Decoder] = {}
