@@ -117,7 +117,7 @@ def extrinsic(
         outgoing, odds = outgoing * factors[0], odds / factors[1]
     outgoing = bounded(outgoing)
     if estimate.rounding is not None:  # Add the rounding error to the message's variance.
-        outgoing = outgoing / torch.addcmul(constant(1, outgoing), outgoing, estimate.rounding)
+        outgoing = outgoing / (constant(1, outgoing) + outgoing * estimate.rounding)
     return torch.addcdiv(estimate.mean, estimate.step, odds), outgoing
 
 
@@ -168,7 +168,7 @@ def blend(
     """
     fresh = weight * precision
     # A learned d > 1 makes the old term negative. This bound keeps the total positive.
-    kept = torch.addcmul(old_precision, weight, old_precision, value=-1)
+    kept = (constant(1, weight) - weight) * old_precision
     kept = torch.maximum(kept, fresh * constant(-0.5, fresh))
     total = fresh + kept
     return torch.addcmul(mean, old_mean - mean, kept / total), total

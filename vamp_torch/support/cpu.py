@@ -1,6 +1,6 @@
 """All that is done for speed on a CPU alone. None of it changes a result beyond rounding.
 
-`python scripts/measure_cpu_tuning.py` measures each gain, and docs/speed.md lists them.
+`python scripts/measure_cpu_tuning.py` measures each gain.
 """
 
 from typing import Any
