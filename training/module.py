@@ -80,6 +80,7 @@ class VAMPModule(RecoveryModule):
     held_out: vt.HeldOutLoss
     hidden_share = 0.15
     keeps_denoising = False  # Through the layers, the prior's own loss as a denoiser counts too.
+    drifted_share = 0.0  # Of the signals that the prior learns to denoise.
     checks_at_end = True
     settings = _SETTINGS
     validation_average: Average | None = None

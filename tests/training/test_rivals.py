@@ -7,11 +7,11 @@ import torch
 
 import vamp_torch as vt
 import vamp_training
-from vamp_torch.support.drift import drifted
 from vamp_training.automatic import starts
 from vamp_training.automatic.examples import examples_for
 from vamp_training.automatic.runs import Runs
 from vamp_training.automatic.search import Candidate, Search
+from vamp_training.data.drift import drifted
 
 pytestmark = pytest.mark.host
 QUICK = {"effort": 0.01, "out": None, "enable_progress_bar": False}
@@ -55,9 +55,9 @@ def test_a_small_lead_does_not_outweigh_a_failure_under_drift():
 
 
 def test_drift_changes_the_size_the_sign_and_the_baseline():
-    x = (100 + (-1.0) ** torch.arange(64)).expand(4000, -1)
-    later = drifted(x, x.mean(), torch.tensor(2.0))
-    gains = -later.diff()[:, ::2].mean(-1) / 2
+    x = (100 + 2 * (-1.0) ** torch.arange(64)).expand(4000, -1)
+    later = drifted(x)
+    gains = -later.diff()[:, ::2].mean(-1) / 4
     assert gains.sign().mean().abs() < 0.05
     assert float(gains.abs().log().std()) == pytest.approx(0.5, abs=0.05)
     assert 3 < later.mean(-1).std() < 3.7 and abs(later.mean() - 100) < 0.2

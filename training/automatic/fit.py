@@ -78,11 +78,11 @@ def fit(
 
     Examples:
         >>> import vamp_training
-        >>> A, x = torch.randn(24, 32), torch.randn(300, 2) @ torch.randn(2, 32)
-        >>> quick = {"effort": 0.02, "iterations": 3, "enable_progress_bar": False, "out": None}
-        >>> net = vamp_training.fit(A, x, channel=vt.AWGN(1.0), **quick)
+        >>> A, x = torch.randn(24, 32), vt.sparse_signal((300, 32), nonzeros=3)
+        >>> quick = {"effort": 0.02, "iterations": 5, "enable_progress_bar": False, "out": None}
+        >>> net = vamp_training.fit(A, x, channel=vt.AWGN(0.01), **quick)
         | NMSE, dB...
-        Kept: LowRankMixture...
+        Kept: BernoulliGaussian...
     """
     if x is None and y is None:
         raise ValueError("Give example signals x, measurements y, or both.")

@@ -10,10 +10,10 @@ import torch
 
 import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
-from vamp_torch.support.drift import drifted
 
 from ..data import MeasurementData
 from ..data.draws import repeatable
+from ..data.drift import drifted
 from ..module import VAMPModule
 from ..progress import quiet_lightning
 from .trainers import Trainers
@@ -23,7 +23,10 @@ _ENTRIES_ALONE, _ENTRIES_THROUGH_LAYERS = 25_100, 12_550
 _BATCH_RANGE = 3, 32
 _STEPS_ALONE, _STEPS_THROUGH_LAYERS = 3400, 120
 _VALIDATIONS = 4  # In each run.
-_DRIFTED = 200  # Signals.
+_DRIFTED = 200  # Validation signals.
+# Of the sequences that a denoiser meets. It costs an ECG 0.3 dB, and gains 2 to 5 dB under drift.
+_DRIFTED_SHARE = 0.15
+_LEAST_EFFORT_FOR_DRIFT = 0.1  # A briefer training has no steps to spare.
 _RATE, _WEIGHT_RATE = 0.02, 3e-4
 
 
@@ -65,7 +68,7 @@ class Runs:
         """The networks' errors in dB on validation signals whose size and baseline have drifted."""
         x = torch.cat([item["x"] for item in self.data.fixed_items("validation")])[:_DRIFTED]
         with repeatable(x.device, self.data.seed, "drift"):
-            x = drifted(x, x.mean(), x.var(0).mean().sqrt())
+            x = drifted(x)
             try:
                 items = [{"x": x, "y": copy.deepcopy(channel).cpu().sample(self.operator(x))}]
                 judges = (self.scorer.judge_of(net, self.data) for net in nets)
@@ -113,6 +116,10 @@ class Runs:
             max(entries // self.operator.shape[-1], least), most
         )
         self.data.steps_per_epoch, module.validation_average = steps, module.average
+        is_sequence = len(getattr(module.net.prior, "shape", ())) == 1
+        module.drifted_share = _DRIFTED_SHARE * (
+            is_sequence and self.effort >= _LEAST_EFFORT_FOR_DRIFT
+        )
         module.checks_at_end = False
         title = f"Training {type(module.net.prior).__name__} {how}."
         with quiet_lightning(), warnings.catch_warnings():

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 import vamp_torch as vt
 
 from ..data.batches import Item
+from ..data.drift import drifted
 from ..losses import ERRORS, loss_in_db
 from .error import ErrorAgainstX
 
@@ -20,8 +22,13 @@ class Denoising(ErrorAgainstX):
     def prepare(self, data: Any) -> None:
         """It needs nothing that the steps after it do not."""
 
+    def _signals(self, net: vt.GLMVAMP, item: Item) -> Tensor:
+        dtype, share = net.operator.signal_dtype, self.module.drifted_share
+        x = (item["x"] if dtype.is_complex else item["x"].real).to(dtype)
+        return drifted(x).where(torch.rand_like(x[..., :1].real) < share, x) if share else x
+
     def loss(self, net: vt.GLMVAMP, item: Item, depth: int) -> Tensor:
-        return net.prior.denoising_loss(_clean(item, net), self.in_decibels)
+        return net.prior.denoising_loss(self._signals(net, item), self.in_decibels)
 
 
 class ErrorAndDenoising(Denoising):
@@ -34,11 +41,6 @@ class ErrorAndDenoising(Denoising):
         def over_all_levels(estimate: Tensor, x: Tensor) -> Tensor:
             return loss_in_db(ERRORS[self.module.error](estimate, x), "log")
 
-        alone = net.prior.denoising_loss(_clean(item, net), over_all_levels)
+        alone = net.prior.denoising_loss(self._signals(net, item), over_all_levels)
         # Only its gradient is added, so that the value that is logged stays the network's error.
         return ErrorAgainstX.loss(self, net, item, depth) + (alone - alone.detach())
-
-
-def _clean(item: Item, net: vt.GLMVAMP) -> Tensor:
-    dtype = net.operator.signal_dtype
-    return (item["x"] if dtype.is_complex else item["x"].real).to(dtype)

@@ -11,7 +11,6 @@ from ..messages import Estimate, summarise
 from ..support.checks import as_noise_range, as_shape, require_count, require_real
 from ..support.cpu import constant
 from ..support.declaring import derived, once_a_pass
-from ..support.drift import drifted
 from ..support.floats import own_precision
 from ..support.parameters import pack, unpack
 from ..support.special import abs2
@@ -25,8 +24,6 @@ _USUAL_NOISE = 0.03, 8.0  # Over the signals' spread: from a good answer to no a
 _MOST_LOG_FACTOR = 12.0  # On the variance.
 _SAMPLED = 1000  # Signals that the median is taken from.
 _STRANGE_SHARE, _STRANGE_GAIN = 0.03, 1.5
-# Of sequences. It costs an ECG 0.3 dB, and gains 2 to 5 dB on one that has drifted.
-_DRIFTED_SHARE = 0.15
 # Posterior samples need noise so many times lower than the layers give, in this share of the draws.
 _QUIETER, _QUIET_SHARE = 4.0, 0.35
 _FIRST_BATCHES = 120  # They have none of it, which would cost a brief training 2 to 3 dB.
@@ -157,9 +154,6 @@ class NeuralPrior(Prior):
 
     def denoising_loss(self, x: Tensor, error: ErrorInDecibels) -> Tensor:
         x, is_usual = _with_strangers(x, self.moments(x)[0])
-        if len(self.shape) == 1:
-            later = drifted(x, unpack(self.packed_mean).mean(), self.var.mean().sqrt())
-            x = later.where(torch.rand_like(x[..., :1].real) < _DRIFTED_SHARE, x)
         r, sigma = with_noise(x, *self._training_levels(x[..., :1].real))
         mean, variance = self(r, sigma**-2)
         # The few strangers' errors would swell every variance, tenfold after a brief training.

@@ -9,12 +9,12 @@ _LOG_GAIN = 0.5  # The deviation of the logarithm of a signal's size.
 _BASELINE = 1.5  # That of its offset and of its wander, over the spread of the signals.
 
 
-def drifted(x: Tensor, level: Tensor, spread: Tensor) -> Tensor:
-    """Each signal gets a random size and sign about the usual level, and a random offset.
+def drifted(x: Tensor) -> Tensor:
+    """Each signal gets a random size and sign about the level of all, and a random offset.
 
     Half of them also wander, by up to one cycle of a cosine.
     """
-    like = x[..., :1].real
+    like, level, spread = x[..., :1].real, x.mean(), x.std(correction=0)
     gain = (_LOG_GAIN * torch.randn_like(like)).exp() * torch.randn_like(like).sign()
     places = torch.linspace(0, 1, x.shape[-1], device=x.device, dtype=like.dtype)
     turns = torch.rand_like(like) + torch.rand_like(like) * places
