@@ -28,7 +28,8 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md
-  - Results and limits: overview.md
+  - Overview: overview.md
+  - results.md
   - Learning:
       - fit.md
       - uncertainty.md
