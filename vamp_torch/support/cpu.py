@@ -45,6 +45,16 @@ def constant(value: float, like: Tensor) -> Tensor:
     return tensor
 
 
+def mean_of(values: Tensor) -> Tensor:
+    """The mean along the last axis, as (..., 1). On one signal `Tensor.mean` is slower."""
+    return values.sum(-1, True) / constant(values.shape[-1] if values.ndim else 1, values)
+
+
+def tanh_of(values: Tensor) -> Tensor:
+    """tanh, by way of the sigmoid, which is twice as quick. It has no small digits near 0."""
+    return torch.add(constant(-1, values), (values + values).sigmoid_(), alpha=2)
+
+
 class _OneDNNProduct(torch.autograd.Function):
     """Rows times a matrix that needs no gradient."""
 
@@ -63,18 +73,15 @@ class _OneDNNProduct(torch.autograd.Function):
 
 
 def _by_onednn(rows: Tensor, matrix: Tensor) -> Tensor:
-    linear = torch.ops.mkldnn._linear_pointwise  # noqa: SLF001
-    return linear(rows.detach().contiguous(), matrix.T, None, "none", [], "").contiguous()
+    linear = torch.ops.mkldnn._linear_pointwise.default  # noqa: SLF001
+    return linear(rows.detach().contiguous(), matrix.detach().T, None, "none", [], "").contiguous()
 
 
-_onednn_product = torch.library.custom_op(
-    "vamp_torch::onednn_product", _by_onednn, mutates_args=(), device_types="cpu"
-)
-
-
-@_onednn_product.register_fake
-def _(rows: Tensor, matrix: Tensor) -> Tensor:
-    return rows.new_empty(*rows.shape[:-1], matrix.shape[-1])
+# For a compiled layer. `custom_op` would wrap each call in several more Python functions.
+_OPERATIONS = torch.library.Library("vamp_torch", "FRAGMENT")
+_OPERATIONS.define("onednn_product(Tensor rows, Tensor matrix) -> Tensor")
+_OPERATIONS.impl("onednn_product", _by_onednn, "CPU")
+_OPERATIONS.impl("onednn_product", torch.matmul, "Meta")
 
 
 def times(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -85,10 +92,11 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
         return torch.einsum("...bi,bij->...bj", rows, matrix)
     if not torch.compiler.is_compiling():
         if _suits_onednn(rows, matrix):
-            return _OneDNNProduct.apply(rows, matrix)
+            return (_OneDNNProduct.apply if _has_derivatives(rows) else _by_onednn)(rows, matrix)
     elif _is_cpu_inference(rows):
         if rows.numel() > rows.shape[-1]:
-            return _onednn_product(rows, matrix) if _HAS_ONEDNN else rows @ matrix
+            product = torch.ops.vamp_torch.onednn_product if _HAS_ONEDNN else torch.matmul
+            return product(rows, matrix)
         # For one signal, the compiler's own loops beat BLAS, and fuse with their neighbours.
         if matrix.stride(0) == 1:
             return (rows.unsqueeze(-2) * matrix.T).sum(-1)
@@ -116,9 +124,14 @@ def _suits_onednn(rows: Tensor, matrix: Tensor) -> bool:
         return False
     if not (rows.is_cpu and matrix.ndim == 2 and torch.backends.mkldnn.enabled):
         return False
-    is_fixed = not matrix.requires_grad and forward_ad.unpack_dual(matrix).tangent is None
-    is_packed = matrix.is_contiguous() or matrix.T.is_contiguous()
-    return is_fixed and is_packed and not is_transformed() and readable(rows) is not None
+    if _has_derivatives(matrix) or is_transformed():
+        return False
+    return (matrix.is_contiguous() or matrix.T.is_contiguous()) and readable(rows) is not None
+
+
+def _has_derivatives(tensor: Tensor) -> bool:
+    is_tracked = tensor.requires_grad and torch.is_grad_enabled()
+    return is_tracked or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def rounded_times(rows: Tensor, matrix: Tensor) -> Tensor:

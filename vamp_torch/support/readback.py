@@ -16,15 +16,16 @@ def readable(tensor: Tensor) -> Tensor | None:
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or tensor.is_meta:
         return None
     tracer = sys.modules.get("torch.fx.experimental.proxy_tensor")  # It takes long to import.
-    if (tracer is not None and tracer.get_proxy_mode() is not None) or is_fake(tensor):
+    if tracer is not None and tracer.get_proxy_mode() is not None:
         return None
-    if tensor.is_cuda and torch.cuda.is_current_stream_capturing():
+    values = torch.func.debug_unwrap(tensor)
+    if type(values) is not Tensor and is_fake(values):
         return None
-    return torch.func.debug_unwrap(tensor)
+    return None if tensor.is_cuda and torch.cuda.is_current_stream_capturing() else values
 
 
 def _everywhere(condition: Tensor) -> bool | None:
-    values = readable(condition.all())
+    values = readable(condition.all() if condition.ndim else condition)
     return None if values is None else bool(values.all() if values.ndim else values)
 
 
