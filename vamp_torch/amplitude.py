@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .messages import Estimate, Messages
-from .support.cpu import constant
+from .support.cpu import constant, mean_of
 
 _LONGEST_STEP = 0.7  # A factor of 2. The evidence is far from quadratic over a wider range.
 
@@ -47,7 +47,7 @@ def slopes_in_scale(
         p = (p * step.detach().sgn().conj()).real * 2**0.5
     sizes = p * tau * p
     curvature = (torch.add(sizes, information, alpha=2) * information).sum(-1, True).abs()
-    assumed = sizes.mean(-1, True) * total
+    assumed = mean_of(sizes) * total
     return _sum(z, step, tau) - total, curvature, assumed
 
 
@@ -85,7 +85,7 @@ def amplitude_step(
     if information.shape[-1] == 1:
         information = information.expand(z.step.shape)
     slope, curvature, assumed = slopes_in_scale(p, tau, z.mean, z.step, information)
-    left = (assumed - curvature).relu() / torch.maximum(assumed, one)
+    left = (assumed - curvature).relu_() / torch.maximum(assumed, one)
     for own_slope, own_curvature in filter(None, of_x):
         slope, curvature = slope + own_slope, curvature + own_curvature
     step = slope * left / (curvature + one)  # The 1 is for a y that tells no size.

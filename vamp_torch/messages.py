@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .support.cpu import constant
+from .support.cpu import constant, mean_of
 from .support.special import abs2
 
 
@@ -76,6 +76,7 @@ class Measurements(NamedTuple):
     # An adaptive run takes its own step in place of the layer's, within the layer's hooks.
     own_step: Callable[[Messages], Messages] | None = None
     ready: Any = None  # A view of the layer, which holds what depends on its parameters alone.
+    denoised: Estimate | None = None  # The prior's answer, if the network has found it already.
 
     def for_signals(self, index: Tensor) -> "Measurements":
         """Some rows of a batch that has one axis."""
@@ -117,7 +118,7 @@ def extrinsic(
         outgoing, odds = outgoing * factors[0], odds / factors[1]
     outgoing = bounded(outgoing)
     if estimate.rounding is not None:  # Add the rounding error to the message's variance.
-        outgoing = outgoing / (constant(1, outgoing) + outgoing * estimate.rounding)
+        outgoing = outgoing / torch.addcmul(constant(1, outgoing), outgoing, estimate.rounding)
     return torch.addcdiv(estimate.mean, estimate.step, odds), outgoing
 
 
@@ -126,17 +127,18 @@ def summarise(
 ) -> Estimate:
     """The estimate of a denoiser. `shrink` is 1 - precision · variance, if known directly."""
     eps = torch.finfo(precision.dtype).eps
-    rounding = abs2(mean.detach()).mean(-1, keepdim=True) * (eps * eps)
-    alpha = (precision * variance).mean(-1, keepdim=True)
+    rounding = mean_of(abs2(mean.detach())) * constant(eps * eps, precision)
+    alpha = mean_of(precision * variance)
     # A threshold has α = (entries passed) / N, and α = 0 or 1 would give an infinite or zero
     # precision. In those two cases α is moved inwards by 1 / (2N).
-    half_entry = 0.5 / mean.shape[-1]
+    half_entry = constant(0.5 / mean.shape[-1], alpha)
     if shrink is None:
-        complement = 1 - alpha
-        complement = torch.where(complement.abs() > 8 * eps, complement, half_entry)
+        complement = constant(1, alpha) - alpha
+        complement = complement.where(complement.abs() > constant(8 * eps, alpha), half_entry)
     else:
-        complement = shrink.mean(-1, keepdim=True)
-    alpha = torch.where(alpha.abs() + rounding > 0, alpha.abs(), half_entry)
+        complement = mean_of(shrink)
+    alpha = alpha.abs()
+    alpha = alpha.where(alpha + rounding > constant(0, alpha), half_entry)
 
     def information() -> Tensor:
         return 1 - precision * variance if shrink is None else shrink
@@ -168,10 +170,13 @@ def blend(
     """
     fresh = weight * precision
     # A learned d > 1 makes the old term negative. This bound keeps the total positive.
-    kept = (constant(1, weight) - weight) * old_precision
+    kept = torch.addcmul(old_precision, weight, old_precision, value=-1)
     kept = torch.maximum(kept, fresh * constant(-0.5, fresh))
     total = fresh + kept
-    return torch.addcmul(mean, old_mean - mean, kept / total), total
+    share = kept / total
+    if mean.dtype is old_mean.dtype is share.dtype:  # One pass fewer, which needs one dtype.
+        return torch.lerp(mean, old_mean, share), total
+    return torch.addcmul(mean, old_mean - mean, share), total
 
 
 def damp(weight: Tensor, fresh: Messages, old: Messages, on_z: Tensor | None = None) -> Messages:

@@ -10,7 +10,7 @@ from .messages import Estimate, Messages, precision_ratio
 from .operators.base import Operator
 from .operators.cholesky import require_affordable
 from .operators.convert import as_operator
-from .support.cpu import times
+from .support.cpu import mean_of, times
 from .support.special import abs2
 
 
@@ -68,7 +68,7 @@ class Shared:
 
     def pooled(self, variance: Tensor, operator: Operator) -> Tensor:
         """The 1 / γ of a message whose entries have these variances."""
-        return operator.entry_precision(variance).mean(-1, keepdim=True)
+        return mean_of(operator.entry_precision(variance))
 
     def variance_of_z(self, variance: Tensor, operator: Operator) -> Tensor:
         """The 1 / τ of A x, where the entries of x are independent and have these variances."""

@@ -1,6 +1,7 @@
 """A precision for each entry, against a NumPy transcription and against exact enumeration."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -93,8 +94,12 @@ def test_float32_holds_under_a_blur(rows, noise_var):
     A = torch.exp(-0.5 * ((torch.linspace(0, 63, rows)[:, None] - torch.arange(64)) / 1.2) ** 2)
     x = vt.sparse_signal((16, 64), 3)
     net = entry(A, vt.BernoulliGaussian(0.05), vt.AWGN(noise_var), 40, damping=0.4, learn=True)
-    errors = vt.nmse(net(net.channel.sample(x @ A.T)), x)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", vt.ConvergenceWarning)
+        errors = vt.nmse(net(net.channel.sample(x @ A.T)), x)
     assert mean_db(errors.median()) < -35
+    # With no noise, about one signal in a hundred diverges, and rounding decides which.
+    assert not caught or (noise_var == 0 and errors.max() > 0.1)
     errors.mean().backward()
     assert all(p.grad.isfinite().all() for p in net.parameters())
 

@@ -9,6 +9,7 @@ import torch
 from vamp_torch.support.special import (
     NormalTail,
     bessel_ratio,
+    fused_probit_score,
     interval_log_mass,
     normal_interval,
     probit_score,
@@ -53,6 +54,21 @@ def test_normal_tail(name, dtype, rel):
         assert_matches(lambda x: ours(NormalTail(x)), exact, float(c), dtype, rel, floor)
 
 
+@pytest.mark.parametrize("c", [-1e9, -1e4, -20, -9, -1, -1e-3, 0, 1e-3, 2, 6, 10, 1e9])
+def test_the_compiled_layers_score_and_its_gradient(c):
+    given = torch.tensor(float(c), requires_grad=True)
+    slope, curvature = fused_probit_score(given)
+    wanted = hazard(c), hazard(c) * (hazard(c) + c)
+    for got, value in zip((slope, curvature), wanted, strict=True):
+        assert got.item() == pytest.approx(float(value), rel=1e-5, abs=1e-20)
+    gradients = [
+        torch.autograd.grad(each, given, retain_graph=True)[0] for each in (slope, curvature)
+    ]
+    assert -gradients[0].item() == pytest.approx(float(wanted[1]), rel=1e-4, abs=1e-20)
+    of_curvature = wanted[0] - wanted[1] * (2 * wanted[0] + c)
+    assert gradients[1].item() == pytest.approx(float(of_curvature), rel=1e-3, abs=1e-6)
+
+
 @pytest.mark.parametrize("padding", [None, 0.02, 1e-9])
 def test_the_layers_quick_score(padding):
     def slope(c):
@@ -60,7 +76,7 @@ def test_the_layers_quick_score(padding):
 
     pad = padding and torch.tensor(padding)
     for c in (-1e4, -20, -11, -9, -4, 0, 2, 6, 50):
-        got = probit_score(torch.tensor([float(c)]), pad)
+        got = probit_score(torch.tensor([c / 2]), torch.tensor(2.0), pad)
         rel = 1e-3 if c > -10 else 1e-2
         assert got[0].item() == pytest.approx(float(slope(c)), rel=rel / 3, abs=1e-10)
         assert got[1].item() == pytest.approx(float(-mp.diff(slope, c)), rel=rel, abs=1e-10)

@@ -5,9 +5,9 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..messages import Estimate, odds_of
+from ..messages import Estimate
 from ..support.checks import as_finite, fixed, require_measurements, takes_arrays
-from ..support.cpu import constant
+from ..support.cpu import constant, mean_of
 from ..support.declaring import derived, once_a_pass, shortcut_for
 from ..support.floats import doubled, moved
 from ..support.options import Message, Option
@@ -33,7 +33,10 @@ class BinaryChannel(EntrywiseChannel):
 
     def check(self, y: Tensor) -> None:
         parts = pack(y)
-        if not fails((parts.abs() == 1).all() | ((parts == 0) | (parts == 1)).all()):
+        # y² is 1 throughout, or else y. Arithmetic is several times quicker than comparisons.
+        squares = parts * parts
+        as_signs, as_bits = ((squares - each).abs().sum() for each in (constant(1, parts), parts))
+        if not fails(torch.minimum(as_signs, as_bits).logical_not()):
             return
         super().check(y)
         # Of 0 and -1, the rarer is the stray one.
@@ -47,8 +50,8 @@ class BinaryChannel(EntrywiseChannel):
 
     def prepare(self, y: Tensor, mask: Tensor | None) -> Tensor:
         parts = pack(super().prepare(y, mask))
-        # NaN stays NaN, so that it shows where the checks cannot run.
-        return unpack(torch.where(parts == 0, -1.0, parts))
+        # 0 becomes -1. NaN stays NaN, so that it shows where the checks cannot run.
+        return unpack(parts + (parts.detach().sign().abs() - constant(1, parts)))
 
 
 class Probit(BinaryChannel):
@@ -154,11 +157,12 @@ class Probit(BinaryChannel):
         scale = (precision / widening).sqrt()
         is_alike = thresholds is not None and thresholds.dtype == p.dtype
         margin = p - cast(Tensor, thresholds) if is_alike else self._margin(p)
-        slope, curvatures = probit_score(margin * y * scale, padding)
-        curvature = curvatures.sum(-1, True) / constant(p.shape[-1], p)
+        slope, curvatures = probit_score(margin * y, scale, padding)
+        curvature = mean_of(curvatures)
         step = (slope * y).div_(scale * widening)
         # β₁ = 1 - curvature / widening
-        odds = odds_of((widening - curvature).clamp_min(torch.finfo(p.dtype).eps), curvature)
+        rest = (widening - curvature).clamp_min(torch.finfo(p.dtype).eps)
+        odds = (curvature if padding is None else curvature.abs()) / rest
         return Estimate(p + step, step, odds, None, lambda: curvatures / widening)
 
     def update(self, p: Tensor, precision: Tensor, y: Tensor) -> Update:

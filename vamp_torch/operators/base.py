@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..messages import Estimate, Messages, bounded
 from ..support.checks import as_tensor, complex_dtype, real_dtype, require_precision
-from ..support.cpu import constant
+from ..support.cpu import constant, mean_of
 from ..support.declaring import optional
 from ..support.parameters import Part
 from ..support.registry import exported
@@ -160,10 +160,15 @@ class Operator(Part):
 
     def odds(self, squares: Tensor, counts: Tensor | None, ratio: Tensor) -> tuple[Tensor, Tensor]:
         """(1 - α₂) / α₂ and (1 - β₂) / β₂, where N (1 - α₂) = M β₂ = Σ s² / (s² + ratio)."""
-        rows, columns = self.shape[-2:]
-        listed = squares.shape[-1] if counts is None else min(rows, columns)
         total = squares + ratio
-        fitted, free = squares / total, ratio / total
+        return self._odds_of(squares / total, ratio / total, counts)
+
+    def _odds_of(
+        self, fitted: Tensor, free: Tensor, counts: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """`odds`, from the share of each direction that the measurements fit, and the rest."""
+        rows, columns = self.shape[-2:]
+        listed = fitted.shape[-1] if counts is None else min(rows, columns)
         if counts is not None:
             fitted, free = fitted * counts, free * counts
         fitted, free = fitted.sum(-1, True), free.sum(-1, True)
@@ -200,7 +205,7 @@ class Operator(Part):
         """‖A‖² / M; or the mean variance of A x, given that of each entry of x."""
         squares, counts = self.spectrum()
         energy = (squares if counts is None else squares * counts).sum(-1, True) / self.shape[-2]
-        return energy if variance is None else energy * variance.mean(-1, keepdim=True)
+        return energy if variance is None else energy * mean_of(variance)
 
     def to_dense(self) -> Tensor:
         """The matrix itself, from min(M, N) products."""

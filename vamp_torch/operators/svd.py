@@ -16,6 +16,7 @@ from ..support.checks import (
     require,
     takes_arrays,
 )
+from ..support.declaring import once_a_pass
 from ..support.parameters import unpack
 from .base import Operator
 from .probing import require_isometry
@@ -61,12 +62,16 @@ class Factored(Operator):
         s = self.s
         return self.V(s / (s * s + ratio) * (projected - s * self.V.adjoint(r)))
 
+    @once_a_pass
+    def _values(self) -> tuple[Tensor, Tensor]:
+        return self.s, self.s * self.s
+
     def lmmse(self, r: Tensor, p: Tensor, ratio: Tensor) -> tuple[Estimate, Estimate]:
-        s, U, V = self.s, self.U, self.V
-        squares = s * s
-        x_odds, z_odds = self.odds(squares, None, ratio)
+        (s, squares), U, V = self._values, self.U, self.V
+        total = squares + ratio
+        x_odds, z_odds = self._odds_of(squares / total, ratio / total, None)
         predicted = s * V.adjoint(r)
-        residual = (U.adjoint(p) - predicted) / (squares + ratio)
+        residual = (U.adjoint(p) - predicted) / total
         x_step = V.forward(s * residual)  # What lies in the null space passes through unchanged.
         z_coordinates = torch.addcmul(predicted, squares, residual)
         if s.shape[-1] < self.shape[-2]:

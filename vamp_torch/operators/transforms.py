@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ..support.checks import complex_dtype
 from ..support.cpu import times
+from ..support.declaring import once_a_pass
 from ..support.parameters import pack, unpack
 
 Product = Callable[[Tensor], Tensor]
@@ -30,11 +31,19 @@ class Matrix(Transform):
         super().__init__()
         self.register_buffer("packed", pack(matrix.detach().contiguous()))
 
+    @once_a_pass
+    def _matrix(self) -> Tensor:
+        return unpack(self.packed)
+
+    @once_a_pass
+    def _transpose(self) -> Tensor:
+        return self._matrix.mT
+
     def forward(self, x: Tensor) -> Tensor:
-        return times(x, unpack(self.packed).mT)
+        return times(x, self._transpose)
 
     def adjoint(self, z: Tensor) -> Tensor:
-        matrix = unpack(self.packed)
+        matrix = self._matrix
         if matrix.is_complex():
             return times(z.conj(), matrix).conj().resolve_conj()
         return times(z, matrix)

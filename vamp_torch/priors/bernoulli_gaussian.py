@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..messages import Estimate, odds_of
-from ..support.cpu import constant
+from ..support.cpu import constant, mean_of
 from ..support.declaring import once_a_pass
 from ..support.parameters import bounded_logit, natural
 from ..support.special import (
@@ -58,15 +58,9 @@ class BernoulliGaussian(Prior):
     def direct_estimate(self, r: Tensor, precision: Tensor) -> Estimate:
         # The variance is never 0 here, so the general safeguards are not needed.
         mean, variance = self.forward(r, precision)
-        alpha = (precision * variance).sum(-1, True) / constant(r.shape[-1], variance)
-        odds = odds_of(alpha, constant(1, alpha) - alpha)
-        return Estimate(
-            mean,
-            mean - r,
-            odds,
-            None,
-            lambda: torch.addcmul(constant(1, alpha), precision, variance, value=-1),
-        )
+        alphas, one = precision * variance, constant(1, variance)
+        alpha = mean_of(alphas)
+        return Estimate(mean, mean - r, odds_of(alpha, one - alpha), None, lambda: one - alphas)
 
     def activity(self, r: Tensor, precision: Tensor) -> Tensor:
         return self.slab(r, precision)[0].sigmoid()
@@ -74,16 +68,17 @@ class BernoulliGaussian(Prior):
     def slab(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log-odds that an entry is non-zero, and its mean and variance if it is."""
         log_odds, mean, var = self._values
-        snr = precision * var
-        shrink = (snr + constant(1, snr)).reciprocal()
-        pull = mean * shrink
-        slab_mean = torch.addcmul(pull, r, snr * shrink)
+        shrink = torch.addcmul(constant(1, precision), precision, var).reciprocal()
+        pull, slab_var, half = mean * shrink, var * shrink, 1.0 if r.is_complex() else 0.5
+        slab_mean = r * (precision * slab_var) + pull
+        # The log-odds rise by half of log(shrink) + precision · (r (slab_mean + pull) - pull mean).
+        offset = torch.add(
+            log_odds, torch.addcmul(shrink.log(), precision * pull, mean, value=-1), alpha=half
+        )
+        weighted = (slab_mean + pull) * precision
         if r.is_complex():
-            half, fit = 1.0, (r.conj() * slab_mean).real + pull * (r.real - mean)
-        else:
-            half, fit = 0.5, torch.addcmul(r * slab_mean, pull, r - mean)
-        offset = torch.add(log_odds, shrink.log(), alpha=half)
-        return torch.addcmul(offset, precision, fit, value=half), slab_mean, var * shrink
+            return offset + (r.conj() * weighted).real, slab_mean, slab_var
+        return torch.addcmul(offset, r, weighted, value=half), slab_mean, slab_var
 
     def log_partition(self, r: Tensor, precision: Tensor) -> Tensor:
         spike = torch.log1p(-self.rate) + log_normal(r, 1 / precision)
@@ -111,5 +106,5 @@ class BernoulliGaussian(Prior):
 
 def mix_with_zero(logit: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The moments of a mixture of these, with weight sigmoid(logit), and a point at 0."""
-    active, inactive = logit.sigmoid(), (-logit).sigmoid()
+    active, inactive = logit.sigmoid(), (-logit).sigmoid_()
     return active * mean, active * torch.addcmul(variance, inactive, abs2(mean))

@@ -15,6 +15,7 @@ from .cpu import constant
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 _LOG2_E = math.log2(math.e)
 _LOG_SQRT_2_OVER_PI = 0.5 * math.log(2 / math.pi)
+_EXCESS_AT_REACH = 0.098  # φ(t) / Φ(-t) - t at t = 10, rounded down.
 
 
 class _Polynomial:
@@ -46,6 +47,9 @@ _REMAINDER_DOUBLE = _Polynomial((
     0.08245713458234898, -0.13000728110169513, -0.15868676372194826, 0.4457430557372073,
     0.1495019949760058, -1.8535921784840184, 3.459869934984984,
 ))
+# And φ(t) / Φ(-t) - t as a ratio of two polynomials, with a relative error of 3e-7.
+_EXCESS_ABOVE = _Polynomial((1.0, 9.87398706, 47.98384714, 129.56027191, 172.84356074))
+_EXCESS_BELOW = _Polynomial((1.0, 9.87402627, 49.98034587, 149.41894577, 261.03970735, 216.6272213))
 # fmt: on
 
 
@@ -193,24 +197,43 @@ def normal_mass(c: Tensor) -> tuple[Tensor, Tensor]:
     return c, (c * constant(-(0.5**0.5), c)).erfc() * constant(0.5, c)
 
 
-def probit_score(c: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor]:
-    """`NormalTail(c).score`, in fewer operations.
+def probit_score(margin: Tensor, scale: Tensor, padding: Tensor | None) -> tuple[Tensor, Tensor]:
+    """`NormalTail(c).score` at c = margin · scale, in fewer operations.
 
     In eager float32, below c = -10, which a sound model never reaches, it continues in a straight
     line: the slope is then within 0.3% and the curvature within 1%.
     """
-    if not takes_erfc(c, padding):
-        return NormalTail(c).score(padding)
-    c = c.clamp_max(_erfc_reach(c))
-    inside = c.clamp_min(-_erfc_reach(c))
-    u = inside * constant(-(0.5**0.5), c)
-    twice_mass = u.erfc() if padding is None else torch.add(u.erfc(), padding, alpha=2)
+    if not takes_erfc(margin, padding):
+        c, is_single = margin * scale, padding is None and margin.dtype == torch.float32
+        return fused_probit_score(c) if is_single else NormalTail(c).score(padding)
+    u, reach = margin * (scale * constant(-(0.5**0.5), scale)), _erfc_reach(margin) * 0.5**0.5
+    inside = u.clamp(-reach, reach)
+    twice_mass = inside.erfc() if padding is None else torch.add(inside.erfc(), padding, alpha=2)
     # Powers of 2, since on some CPUs `exp2` is three times as fast as `exp`.
-    log_scale = constant(_LOG_SQRT_2_OVER_PI * _LOG2_E, c)
-    slope = torch.addcmul(log_scale, u, u, value=-_LOG2_E).exp2_() / twice_mass
-    del u, twice_mass  # Their memory is then reused, which saves page faults.
-    curvature = slope * (slope + inside)
-    return slope if padding is not None else slope + (inside - c), curvature
+    log_scale = constant(_LOG_SQRT_2_OVER_PI * _LOG2_E, u)
+    slope = torch.addcmul(log_scale, inside, inside, value=-_LOG2_E).exp2_() / twice_mass
+    del twice_mass  # Its memory is then reused, which saves page faults.
+    curvature = slope * torch.sub(slope, inside, alpha=2**0.5)
+    if padding is not None:
+        return slope, curvature
+    # slope + c falls with c, so the line lies above the slope only beyond the reach.
+    return torch.maximum(
+        slope, torch.add(constant(_EXCESS_AT_REACH, u), u, alpha=2**0.5)
+    ), curvature
+
+
+def fused_probit_score(c: Tensor) -> tuple[Tensor, Tensor]:
+    """`NormalTail(c).score(None)` in float32 for a compiler: it has one division, and one exp."""
+    is_right = c > 0
+    size = c.where(is_right, -c)
+    t, capped = size.clamp_max(1e4), size.clamp_max(11.0)  # Against overflow, and subnormals.
+    above, below = _EXCESS_ABOVE(t), _EXCESS_BELOW(t)
+    density = torch.exp(capped * capped * -0.5 - LOG_SQRT_2PI)
+    hazard = torch.addcmul(above, t, below)  # φ(t) / Φ(-t), times `below`.
+    # The curvature is slope · (slope + c). The smaller of the two factors is found first.
+    smaller = (density * hazard).where(is_right, above)
+    smaller = smaller / (hazard - density * below).where(is_right, below)
+    return smaller.where(is_right, smaller + size), smaller * (smaller + t)
 
 
 def interval_score(low: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
