@@ -37,6 +37,15 @@ class Components(NamedTuple):
         return Components(*(v.to(r if k < 4 else r.real) for k, v in enumerate(self)))
 
 
+def _sum_of_logs(values: Tensor) -> Tensor:
+    """Along the last axis, for values of at least 1. One logarithm serves up to four of them."""
+    for _ in range(2):
+        if values.shape[-1] % 2 == 0:
+            values = torch.mul(*values.chunk(2, -1))
+    # A product that overflows has a precision at which rounding has long ruled the misfit.
+    return values.clamp_max(torch.finfo(values.dtype).max).log().sum(-1)
+
+
 class MixturePosterior:
     """Each component's estimate is its mean + kept (r - mean) + removed · passed · its rows.
 
@@ -46,6 +55,7 @@ class MixturePosterior:
         shares: Of what would be removed, the part that each direction keeps, (..., K, R).
         passed: The coordinates of r - mean along the directions, times those shares.
         explained: The inner product of `passed` with those coordinates, (..., K).
+        added: `passed`, weighted by what each component removes, (..., K R).
         gain: The posterior mean is gain · r + rest, (..., 1).
     """
 
@@ -65,14 +75,14 @@ class MixturePosterior:
         self.explained = real_dot(self.passed, coordinates, keepdim=False)
         self.r_energy, self.r_with_means = real_dot(r, r), exact_times(r, means.mH).real
         misfit = torch.sub(self.r_energy + energies, self.r_with_means, alpha=2) - self.explained
-        log_det = torch.add(widening.log().sum(-1), snr.log1p(), alpha=r.shape[-1])
+        log_det = torch.add(_sum_of_logs(widening), snr.log1p(), alpha=r.shape[-1])
         costs = torch.addcmul(log_det, sharpness, misfit)
         weights = torch.sub(log_weights, costs, alpha=1.0 if r.is_complex() else 0.5).softmax(-1)
         # Denormal numbers would slow the products down many times.
         self.weights = torch.threshold(weights, torch.finfo(weights.dtype).eps ** 2, 0.0)
         self.gain, self.parts = real_dot(self.weights, self.kept), self.weights * removed
-        added = (self.parts.unsqueeze(-1) * self.passed).flatten(-2)
-        self.rest = times(self.parts.to(means.dtype), means) + times(added, rows)
+        self.added = (self.parts.unsqueeze(-1) * self.passed).flatten(-2)
+        self.rest = times(self.parts.to(means.dtype), means) + times(self.added, rows)
         self.mean = torch.addcmul(centre, unit, torch.addcmul(self.rest, self.gain, r))
 
     def variance(self) -> Tensor:
@@ -96,13 +106,14 @@ class MixturePosterior:
         # Each estimate less gain · r is `more · r + removed (mean + passed · rows)`. Of two equal
         # forms of `more`, the one that subtracts the smaller numbers is taken.
         more = torch.where(gain < lost, self.kept - gain, lost - removed)
-        with_means = real_dot(passed, components.along, keepdim=False)
-        with_r = self.r_with_means + self.explained + with_means
+        with_r = self.r_with_means + self.explained
         with_itself = real_dot(passed, passed, keepdim=False) + components.energies
-        with_itself = torch.add(with_itself, with_means, alpha=2)
         energies = more * torch.addcmul(more * self.r_energy, removed, with_r, value=2)
         energies = torch.addcmul(energies, removed * removed, with_itself)
-        spread = (real_dot(self.weights, energies) - real_dot(self.rest, self.rest)).relu()
+        # The terms in passed · mean have the factor more + removed, which is `lost` for them all.
+        with_means = real_dot(self.added, components.along.flatten())
+        energy = torch.addcmul(real_dot(self.weights, energies), lost, with_means, value=2)
+        spread = (energy - real_dot(self.rest, self.rest)).relu()
         extra = real_dot(self.parts, self.shares.sum(-1))
         gained = torch.addcmul(extra, self.precision, spread) / size
         step = torch.addcmul(self.rest, lost, self.r, value=-1) * components.unit
