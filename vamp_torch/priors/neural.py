@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..messages import Estimate, summarise
 from ..support.checks import as_noise_range, as_shape, require_count, require_real
-from ..support.cpu import constant
+from ..support.cpu import constant, mean_of, tanh_of
 from ..support.declaring import derived, once_a_pass
 from ..support.floats import own_precision
 from ..support.parameters import pack, unpack
@@ -35,6 +35,7 @@ class _Units(NamedTuple):
 
     centre: Tensor
     background: Tensor
+    precisions: Tensor  # Of each entry, about the centre.
     about_centre: Tensor  # The mean variance of an entry.
     about_background: Tensor
     deviation: Tensor
@@ -183,9 +184,19 @@ class NeuralPrior(Prior):
         centre, background = unpack(self.packed_mean), unpack(self.packed_background)
         spread = self.var.mean()
         variances = spread, spread + abs2(centre - background).mean()
-        return _Units(centre, background, *variances, spread.sqrt(), *self.noise_levels())
+        levels = spread.sqrt(), *self.noise_levels()
+        return _Units(centre, background, self.var.reciprocal(), *variances, *levels)
 
     def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        mean, wiener, log_factor, trust = self._denoised(r, precision)
+        most = constant(_MOST_LOG_FACTOR, trust)
+        return mean, wiener * (tanh_of(log_factor / most) * (most * trust)).exp_()
+
+    def direct_mean(self, r: Tensor, precision: Tensor) -> Tensor:
+        return self._denoised(r, precision)[0]
+
+    def _denoised(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The mean, the Wiener variance, the log of a factor on it, and the network's weight."""
         self.require_precision_shape(precision.shape[-1] > 1)
         if not self.complex_signals:
             require_real("NeuralPrior(complex_signals=False)", r)
@@ -194,8 +205,8 @@ class NeuralPrior(Prior):
         units, wiener, noise = self._units, self._wiener_variance(precision), precision.reciprocal()
         centred, sigma = r - units.centre, noise.sqrt()
         inputs = [
-            centred * (noise + units.about_centre).rsqrt(),
-            (r - units.background) * (noise + units.about_background).rsqrt(),
+            centred / (noise + units.about_centre).sqrt(),
+            (r - units.background) / (noise + units.about_background).sqrt(),
         ]
         known = sigma.clamp(units.least_noise, units.most_noise)
         correction, shift, gate, log_factor = self._body(inputs, (known / units.deviation).log())
@@ -204,9 +215,8 @@ class NeuralPrior(Prior):
         mean = torch.addcmul(mean, trust * wiener.sqrt(), correction)
         # An entry that is taken for background drops its noise whole, with no need to cancel it.
         background = torch.addcmul(units.background, units.deviation, shift)
-        mean = torch.addcmul(mean, trust * gate.tanh(), background - mean)
-        most = constant(_MOST_LOG_FACTOR, trust)
-        return mean, wiener * ((log_factor / most).tanh() * (most * trust)).exp()
+        mean = torch.addcmul(mean, trust * tanh_of(gate), background - mean)
+        return mean, wiener, log_factor, trust
 
     def estimate(self, mean: Tensor, precision: Tensor, *y: Any) -> Estimate:
         """α is held to that of the Wiener estimate, which a posterior mean beats on average.
@@ -215,28 +225,37 @@ class NeuralPrior(Prior):
         α would amplify the noise for the next layer, and the run would never recover.
         """
         denoised, variance = self.posterior(mean, precision, *y)
-        excess = variance.sum(-1, True) / self._wiener_variance(precision).sum(-1, True)
-        return summarise(precision, denoised, variance / excess.clamp_min(1), denoised - mean)
+        held = torch.minimum(mean_of(variance), mean_of(self._wiener_variance(precision)))
+        return summarise(precision, denoised, held, denoised - mean)
 
     def _wiener_variance(self, precision: Tensor) -> Tensor:
-        return self.var / torch.addcmul(constant(1, precision), precision, self.var)
+        return (precision + self._units.precisions).reciprocal()
 
-    def _body(self, inputs: list[Tensor], log_sigma: Tensor) -> list[Tensor]:
+    def _body(self, inputs: list[Tensor], log_sigma: Tensor) -> Sequence[Tensor]:
         """The network's four outputs for each entry. The first two have the inputs' dtype."""
-        (*batch, entries), (channels, *size) = inputs[0].shape, self._planes
-        parts = torch.cat([pack(each).movedim(-1, -2) for each in inputs], -2)
-        if self.channels_last:
-            parts = parts.unflatten(-1, (-1, channels)).mT.flatten(-2)
-        images = parts.reshape(-1, parts.shape[-2] * channels, *size)
+        shape, (channels, *size) = inputs[0].shape, self._planes
+        if self.complex_signals:
+            inputs = [part for each in inputs for part in (each.real, each.imag)]
+        images = self._as_images(torch.stack(inputs, -1), channels, size)
         with own_precision(images.device):
-            outputs = self.body(images, log_sigma.expand(*batch, 1).reshape(-1, 1))
-        outputs = outputs.reshape(*batch, parts.shape[-2] + 2, entries)
-        if self.channels_last:
-            outputs = outputs.unflatten(-1, (channels, -1)).mT.flatten(-2)
-        planes = list(outputs.unbind(-2))
+            outputs = self.body(images, log_sigma.expand(*shape[:-1], 1).reshape(-1, 1))
+        if channels > 1:
+            outputs = outputs.unflatten(-1, (-1, channels))
+            outputs = outputs.mT if self.channels_last else outputs.movedim(-1, 1)
+        # Interleaved planes would keep a compiler from vectorising along the entries.
+        planes = torch.stack(outputs.reshape(*shape, len(inputs) + 2).unbind(-1)).unbind()
         if self.complex_signals:
             return [torch.complex(*planes[:2]), torch.complex(*planes[2:4]), *planes[4:]]
         return planes
+
+    def _as_images(self, inputs: Tensor, channels: int, size: list[int]) -> Tensor:
+        """From (..., N, inputs) to (count, height, width, inputs × channels)."""
+        count = inputs.shape[-1]
+        if channels > 1 and self.channels_last:
+            inputs = inputs.unflatten(-2, (-1, channels)).mT
+        elif channels > 1:
+            inputs = inputs.unflatten(-2, (channels, -1)).movedim(-3, -1)
+        return inputs.reshape(-1, *size, count * channels)
 
     def moments(self, like: Tensor) -> tuple[Tensor, Tensor]:
         zeros = torch.zeros_like(like)
