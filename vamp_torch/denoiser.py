@@ -24,6 +24,7 @@ class Denoiser(Part):
     takes_entry_precisions: bool = True
     scale_parameter: str | None = None
     splits_by_signal: bool = derived(lambda part: type(part).__module__.startswith("vamp_torch."))
+    holds_foreign_code: bool = False  # It calls a module that the user gave it.
     # The buffers that may differ between signals, and how many of their axes one signal has.
     _buffer_axes: ClassVar[dict[str, int]] = {}
 
@@ -74,6 +75,13 @@ class Denoiser(Part):
     @property
     def is_hooked(self) -> bool:
         return is_hooked(self)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is sure to treat all signals alike, but for the values that it declares."""
+        parts = (each for each in self._modules.values() if isinstance(each, Denoiser))
+        is_known = self.splits_by_signal and not (self.is_hooked or self.holds_foreign_code)
+        return is_known and all(part.is_plain for part in parts)
 
     def checked(self, output: Any, like: Tensor) -> tuple[Tensor, Tensor]:
         """The output of `forward`, if it is a mean and a variance for signals like this one."""

@@ -86,11 +86,11 @@ class GLMVAMPLayer(nn.Module):
         raw = self.raw_damping
         return torch.ones((), device="cpu") if raw is None else 2 * raw.clamp(-15.0, 15.0).sigmoid()
 
-    @property
+    @once_a_pass
     def precision_rule(self) -> Precisions:
         return PRECISIONS[self.precisions].for_prior(self.prior)
 
-    @property
+    @once_a_pass
     def update_rule(self) -> PaperUpdate:
         return update_for(self.update, self.prior, self.channel, self.precision_rule)
 
@@ -119,7 +119,7 @@ class GLMVAMPLayer(nn.Module):
 
     def denoise(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
         (r1, gamma1, p1, tau1), learned, rule = messages, data.learned, self.precision_rule
-        x1 = self.denoise_x(r1, gamma1, operator)  # line 4
+        x1 = data.denoised or self.denoise_x(r1, gamma1, operator)  # line 4
         r2, gamma2 = extrinsic(x1, gamma1, learned and (learned.gamma2, learned.r2))  # lines 5, 6
         tau = rule.of_z(tau1, operator)
         z1 = rule.denoise_z(self.channel, operator, p1, tau, data.y, data.mask)  # line 8
@@ -179,7 +179,7 @@ class VAMPLayer(GLMVAMPLayer):
     def iterate(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
         if data.projected is None:
             return super().iterate(messages, data, operator)
-        x1 = self.denoise_x(messages.r, messages.gamma, operator)  # line 4
+        x1 = data.denoised or self.denoise_x(messages.r, messages.gamma, operator)  # line 4
         r2, gamma2 = extrinsic(x1, messages.gamma)  # lines 5 and 6
         denoised = Messages(r2, gamma2, data.projected, self.channel.effective_precision(data.y))
         operator = operator.warm_started(messages, denoised, with_z=False)

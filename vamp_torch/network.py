@@ -22,19 +22,20 @@ from .priors.base import Prior
 from .priors.stationary import StationaryPrior
 from .results import ConvergenceWarning, Posterior, widening_for, with_own_messages
 from .running.calls import LayerCalls
-from .running.divergence import FIRST_JUDGED_ITERATION, LastStep, check_result, is_worse_than_zero
+from .running.divergence import check_result, is_worse_than_zero
 from .running.given import with_parameters
 from .running.gradient_limit import is_deep
 from .running.inference import Inference, Problem, adaptive_stepper
 from .running.inputs import checked_measurements
 from .running.record import Record
 from .running.sampling import draw, require_posterior_means
-from .running.starts import STARTS, first_messages
+from .running.stack import Outcome, is_plain_inference, outcome_of, run_layers, run_loop
+from .running.starts import STARTS, first_messages, is_alike
 from .running.steppers import FixedDamping
 from .support.checks import fixed, require_choice, require_count, require_tolerance
 from .support.cpu import keep_temporaries
 from .support.floats import full_convolutions, full_sums, own_precision
-from .support.parameters import Part, copier, pack, shallow_copy, unpack
+from .support.parameters import Part, copier, is_compiled, pack, shallow_copy, unpack
 from .support.readback import readable
 
 _PER_CALL = "pass init= to the network's call"
@@ -57,10 +58,10 @@ class _Repeated(nn.ModuleList):
         return self.count
 
     def __iter__(self) -> Iterator[nn.Module]:
-        return iter([self.get_submodule("0")] * self.count)
+        return iter(self[:])
 
     def __getitem__(self, index: Any) -> Any:
-        return list(self)[index]
+        return ([self._modules["0"]] * self.count)[index]
 
 
 class GLMVAMP(Part):
@@ -109,6 +110,7 @@ class GLMVAMP(Part):
     raw_corrections: nn.Parameter
     variance_factor: Tensor
     _compiled_stack: Any = None
+    _compiled_loop: Any = None
     _uses_cuda_graphs = False
     _has_given_values = False  # It is a view, made for one call's `parameters`.
 
@@ -262,7 +264,7 @@ class GLMVAMP(Part):
         return data
 
     def _layer(self, index: int) -> GLMVAMPLayer:
-        return cast(GLMVAMPLayer, self.layers[min(index, self.iterations - 1)])
+        return cast(GLMVAMPLayer, self.layers[index])
 
     def forward(
         self,
@@ -288,39 +290,52 @@ class GLMVAMP(Part):
         if parameters:
             given = with_parameters(self, parameters, y)
             return GLMVAMP.forward(given, y, operator, mask=mask, init=init)
-        with self._one_pass():
+        is_plain = operator is None and is_plain_inference(self)
+        if is_plain and init is None and self._compiled_loop is not None and self._can_loop():
+            return self._run_as_loop(y, mask)
+        # Inference mode saves a tenth of the time on one signal, but its tensors must not get out.
+        is_untracked = is_plain and not (self._compiled_stack or is_compiled(self._layer(0)))
+        with self._one_pass(), torch.inference_mode() if is_untracked else contextlib.nullcontext():
             estimate, _, problem = self._checked_run(y, operator, mask, init)
-            return problem.operator.as_result(estimate)
+        return problem.operator.as_result(estimate.clone() if is_untracked else estimate)
+
+    def _can_loop(self) -> bool:
+        """On a GPU the loop would wait on its counter, and CUDA graphs do its job."""
+        is_real = self.operator.anchor.is_cpu and not self.operator.is_complex
+        return is_real and self.prior is self._layer(0).prior and self._starts_alike(None)
+
+    def _run_as_loop(self, y: Any, mask: Any) -> Tensor:
+        operator, layer, record = self.operator, self._layer(0), self._record
+        with self._one_pass():
+            data = checked_measurements(y, mask, operator, layer.channel, [layer.prior])
+            data = self._with_projection(data, operator := operator.current())
+            outcome = self._compiled_loop(self, data, operator, record is not None)
+            _check(outcome, Problem([layer], layer.prior, operator, data), record)
+        return outcome.estimate
 
     def _checked_run(
         self, y: Any, operator: Any, mask: Any, init: str | Messages | None
     ) -> tuple[Tensor, Messages, Problem]:
         """The estimate, the last messages, and the problem as the last layer had it."""
-        operator, data, messages = self._begin(y, operator, mask, init)
+        operator, data, start = self._begin(y, operator, mask, init)
         data = self._with_projection(data, operator)
-        deep = is_deep(self.iterations, messages, warm=isinstance(init, tuple))
-        stack = self._compiled_stack or GLMVAMP._stack
-        old, messages, prior = stack(self, deep, messages, data, operator)
-        precision = self.precision_rule.of_x(messages.gamma, operator)
-        estimate = prior.posterior_mean(messages.r, precision)
+        stack = self._compiled_stack or run_layers
+        estimate, old, last = stack(
+            self, self._calls(self.iterations, start, init), start, data, operator
+        )
         problem = Problem([self._layer(-1)], self.prior, operator, data)
-        self._check_result(estimate, messages, old, problem, self.iterations)
-        if (record := self._record) is not None:
-            with torch.no_grad():
-                record.check(messages, problem)
-        return estimate, messages, problem
+        if readable(estimate) is not None:
+            record = self._record
+            outcome = outcome_of(estimate, old, last, problem, self.iterations, record is not None)
+            _check(outcome, problem, record)
+        return estimate, last, problem
 
-    def _stack(
-        self, deep: bool, messages: Messages, data: Measurements, operator: Operator
-    ) -> tuple[Messages, Messages, Prior]:
-        """The messages before and after the last layer, and the prior of the last denoising."""
-        call = LayerCalls(self, deep)
-        for index, layer in enumerate(self.layers):
-            old, messages = (
-                messages,
-                call(index, cast(GLMVAMPLayer, layer), messages, data, operator),
-            )
-        return old, messages, call.ready.prior if self.prior is call.first.prior else self.prior
+    def _calls(self, count: int, start: Messages, init: str | Messages | None) -> LayerCalls:
+        deep = is_deep(count, start, warm=isinstance(init, tuple))
+        return LayerCalls(self, deep, self._starts_alike(init))
+
+    def _starts_alike(self, init: str | Messages | None) -> bool:
+        return is_alike(self._start_name if init is None else init, self._layer(0).prior)
 
     @contextlib.contextmanager
     def _one_pass(self) -> Iterator[None]:
@@ -334,21 +349,6 @@ class GLMVAMP(Part):
         )
         with own_precision(device), convolutions(device), full_sums(device):
             yield
-
-    def _check_result(
-        self, estimate: Tensor, last: Messages, old: Messages | None, problem: Problem, count: int
-    ) -> None:
-        if readable(estimate) is None:
-            return
-        step, (layers, _, operator, data) = None, problem
-        with torch.no_grad():
-            if old is not None and count >= FIRST_JUDGED_ITERATION:
-                now, before = (
-                    self.precision_rule.of_x(each.gamma, operator) for each in (last, old)
-                )
-                step = LastStep.of(estimate, last.r, now, old.r, before)
-            is_worse = partial(is_worse_than_zero, estimate, operator, layers[-1].channel, data)
-            check_result(estimate, step, is_worse)
 
     def infer(
         self,
@@ -397,9 +397,8 @@ class GLMVAMP(Part):
             # Tuning and adaptive damping make discrete choices, which have no gradient.
             with torch.no_grad() if tune or adaptive else contextlib.nullcontext():
                 data = data if tune or adaptive else self._with_projection(data, operator)
-                deep = is_deep(count, start, warm=isinstance(init, tuple))
                 layers = cast(list[GLMVAMPLayer], list(self.layers)[:count])
-                fixed = FixedDamping(LayerCalls(self, deep))
+                fixed = FixedDamping(self._calls(count, start, init))
                 stepper = adaptive_stepper(layers) if adaptive else fixed
                 inference = Inference(Problem(layers, self.prior, operator, data), stepper, tune)
                 post = inference.run(start, count, tol, trace)
@@ -409,7 +408,9 @@ class GLMVAMP(Part):
             post = with_own_messages(post)
         # With a tolerance, a signal that has diverged is among those that have not converged.
         old = inference.before_last if tol is None else None
-        self._check_result(post.mean, post.messages, old, inference.problem, count)
+        if readable(post.mean) is not None:
+            problem = inference.problem
+            _check(outcome_of(post.mean, old, post.messages, problem, count), problem)
         if (record := self._record) is not None and not tune:
             with self._one_pass(), torch.no_grad():
                 post = record.judged(
@@ -509,6 +510,9 @@ class GLMVAMP(Part):
     def compile(self, *args: Any, whole: bool = False, **options: Any) -> None:
         """Compile the layer, not the stack, so that the time it takes does not grow with depth.
 
+        For inference on a CPU, a tied network with `init="prior"`, as `fit` returns, also compiles
+        its start, the loop over its layer and its checks, all as one graph.
+
         Args:
             *args: As for `torch.compile`.
             whole: Compile the stack that `forward` runs as one graph. That takes minutes, and
@@ -523,14 +527,17 @@ class GLMVAMP(Part):
             or options.get("backend") == "cudagraphs"
         )
         if whole:
-            self._compiled_stack = torch.compile(GLMVAMP._stack, *args, **options)
+            self._compiled_stack = torch.compile(run_layers, *args, **options)
             return
+        # The compiler's loops are a young part of torch, and older releases are untried.
+        if self.tied and self.precisions == "shared" and torch.__version__ >= "2.14":
+            self._compiled_loop = torch.compile(run_loop, *args, **options)
         for layer in set(self.layers):
             layer.compile(*args, **options)
 
     def __getstate__(self) -> dict[str, Any]:
         # As with any module, a copy is not compiled.
-        dropped = "_compiled_stack", "_uses_cuda_graphs"
+        dropped = "_compiled_stack", "_compiled_loop", "_uses_cuda_graphs"
         return {key: value for key, value in super().__getstate__().items() if key not in dropped}
 
 
@@ -620,6 +627,15 @@ class VAMP(GLMVAMP):
         if self._layer(-1).update_rule.needs_message_on_z or "corrections" in self.learn:
             return data
         return data._replace(projected=self.precision_rule.project(data.y, operator))
+
+
+@torch.no_grad()
+def _check(outcome: Outcome, problem: Problem, record: Record | None = None) -> None:
+    (*_, layer), _, operator, data = problem
+    is_worse = partial(is_worse_than_zero, outcome.estimate, operator, layer.channel, data)
+    check_result(outcome.estimate, outcome.step, is_worse)
+    if record is not None and outcome.misfit is not None:
+        record.check(outcome.misfit, problem)
 
 
 def _learned_parts(learn: bool | str | Iterable[str]) -> tuple[str, ...]:

@@ -33,7 +33,7 @@ class _DenseBlock(nn.Module):
         self.modulation = nn.Linear(_EMBEDDING, 2 * width)
 
 
-Affine = tuple[Tensor, Tensor]  # A weight and its bias.
+Affine = tuple[Any, Any]  # A weight and its bias.
 
 
 class _Weights(NamedTuple):

@@ -11,6 +11,7 @@ from ..channels.base import Channel
 from ..messages import Measurements, bounded
 from ..operators.base import Operator
 from ..results import ConvergenceWarning, Iterate
+from ..support.cpu import constant, mean_of
 from ..support.options import Message, Option
 from ..support.readback import fails, readable
 from ..support.special import abs2
@@ -37,26 +38,25 @@ _IF_NOT_FINITE = (
 
 
 class LastStep(NamedTuple):
-    """How far r moved in the last iteration, for each signal, of shape (..., 1)."""
+    """How r moved in the last iteration, for each signal, of shape (..., 1)."""
 
-    over_noise: Tensor  # Its squared change, over the variance of its own noise.
-    share: Tensor  # And over the energy of the estimate.
+    swings: Tensor  # Its change is a fair share of the estimate.
+    jumps: Tensor  # And more than noise: in a sound run, two r differ by no more than their own.
 
     @classmethod
     def of(
         cls, estimate: Tensor, r: Tensor, precision: Tensor, old_r: Tensor, old_precision: Tensor
     ) -> "LastStep":
-        change = abs2(r - old_r)
-        over_noise = (change / (1 / precision + 1 / old_precision)).mean(-1, keepdim=True)
-        share = (change * precision).sum(-1, True) / (abs2(estimate) * precision).sum(-1, True)
-        return cls(over_noise, share)
-
-    def is_a_jump(self) -> Tensor:
-        """In a sound run, r and the r before it differ by no more than their own noise."""
+        change, energy = abs2(r - old_r), abs2(estimate)
+        if precision.shape[-1] == 1:
+            change, energy = mean_of(change), mean_of(energy)
+        over_noise = mean_of(change / (precision.reciprocal() + old_precision.reciprocal()))
+        share = (change * precision).sum(-1, True) / (energy * precision).sum(-1, True)
         first, second = (
-            (self.over_noise > times) & (self.share > least) for times, least in _JUMPS
+            (over_noise > constant(times, share)) & (share > constant(least, share))
+            for times, least in _JUMPS
         )
-        return first | second
+        return cls(share > constant(_LEAST_SWING, share), first | second)
 
 
 def is_worse_than_zero(
@@ -67,7 +67,7 @@ def is_worse_than_zero(
     That is tested where it is the cost of the problem: under additive noise, and for MAP estimates.
     """
     if not ((channel.is_additive or channel.is_map) and channel.provides("log_partition")):
-        return torch.zeros_like(estimate[..., :1], dtype=torch.bool)
+        return estimate.new_zeros((), dtype=torch.bool)
     z = operator(estimate)
     tau = bounded(1 / abs2(z).mean(-1, keepdim=True))
     of_z, of_zero = (channel.log_evidence(p, tau, data.y, data.mask) for p in (z, 0 * z))
@@ -82,15 +82,16 @@ def check_result(
     A run that has settled costs one read of the device. Only if it still swings is `is_worse`
     called, which catches the swings that claim so much noise that they are no jump.
     """
-    finite = estimate.isfinite().all()
-    if not fails(finite if step is None else finite & ~(step.share > _LEAST_SWING).any()):
+    # Only finite values cancel, and this is many times quicker than `isfinite`.
+    is_fine = (estimate - estimate).sum().logical_not()
+    if not fails(is_fine if step is None else is_fine & ~step.swings.any()):
         return
-    if fails(finite):
+    if fails(is_fine):
         raise FloatingPointError(
             Message("The estimate is not finite. ", Option("finite estimate", text=_IF_NOT_FINITE))
         )
     assert step is not None and is_worse is not None
-    if fails(~step.is_a_jump()) or fails(~((step.share > _LEAST_SWING) & is_worse())):
+    if fails(~(step.jumps | (step.swings & is_worse()))):
         warnings.warn(DIVERGED, ConvergenceWarning, stacklevel=3)
 
 

@@ -38,7 +38,7 @@ def with_parameters(net: Network, parameters: Mapping[str, Any], y: Any) -> Netw
     view.layers = shallow_copy(view.layers)
     for name, layer in list(view.layers.named_children()):
         setattr(view.layers, name, viewed(layer))
-    vars(view).update(_compiled_stack=None, _has_given_values=True)
+    vars(view).update(_compiled_stack=None, _compiled_loop=None, _has_given_values=True)
     return view
 
 

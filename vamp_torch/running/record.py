@@ -96,15 +96,9 @@ class Record:
             reliable=predicts & (misfit <= self.most_misfit) & is_same,
         )
 
-    def check(self, last: Messages, problem: Problem) -> None:
-        """Warn if most signals are in doubt. That costs one call of the channel, and one read."""
-        if readable(last.r) is None:
-            return
-        (*_, layer), _, operator, data = problem
-        (p, tau), rule = message_on_z(last, problem), layer.precision_rule
-        tau = rule.of_z(tau, operator)
-        z = rule.denoise_z(layer.channel, operator, p, tau, data.y, data.mask)
-        if self._are_mostly_doubted(_misfit(z.step, tau, z.odds / (1 + z.odds))):
+    def check(self, misfit: Tensor, problem: Problem) -> None:
+        """Warn if most signals are in doubt. That costs one read of the device."""
+        if self._are_mostly_doubted(misfit):
             is_same = self.holds_for(problem)
             if is_same is not None and holds(is_same):
                 warnings.warn(_DOUBTED, ConvergenceWarning, stacklevel=5)
@@ -115,6 +109,15 @@ class Record:
             return False
         doubted = misfit > self.most_misfit * (1 + 2 / misfit.numel())
         return fails(2 * doubted.sum() <= misfit.numel())
+
+
+def misfit_after(last: Messages, problem: Problem) -> Tensor:
+    """Each signal's misfit, given the last messages. That costs one call of the channel."""
+    (*_, layer), _, operator, data = problem
+    (p, tau), rule = message_on_z(last, problem), layer.precision_rule
+    tau = rule.of_z(tau, operator)
+    z = rule.denoise_z(layer.channel, operator, p, tau, data.y, data.mask)
+    return _misfit(z.step, tau, z.odds / (1 + z.odds))
 
 
 def _misfit(step: Tensor, tau: Tensor, information: Tensor) -> Tensor:

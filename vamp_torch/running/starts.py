@@ -8,6 +8,7 @@ from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages, bounded
 from ..operators.base import Operator
 from ..operators.probing import chirp
+from ..priors.base import Prior
 from ..support.checks import broadcasts_to, require, require_choice
 from ..support.special import abs2
 from .sizing import at_energy
@@ -32,13 +33,25 @@ def first_messages(
             gamma = gamma if gamma.shape[-1] == 1 else 1 / rule.pooled(1 / gamma, operator)
             tau = tau if tau.shape[-1] == 1 else 1 / (1 / tau).mean(-1, keepdim=True)
     else:
-        r, gamma, p, tau = _named(require_choice("init", init, STARTS), layer, operator, data)
+        is_shared = is_alike(require_choice("init", init, STARTS), layer.prior)
+        if is_shared:  # One signal stands for all, or one for each matrix of a batch.
+            shape = *[1] * (len(batch) + 2 - len(operator.shape)), *operator.shape[:-1]
+            data = Measurements(data.y.new_zeros(shape))
+        start = _named(init, layer, operator, data)
+        if is_shared and batch != data.y.shape[:-1]:
+            start = Messages(*(part.expand(*batch, -1).contiguous() for part in start))
+        r, gamma, p, tau = start
     if rule.is_per_entry:
         gamma, tau = (
             gamma.expand(*batch, columns).contiguous(),
             tau.expand(*batch, rows).contiguous(),
         )
     return Messages(r, gamma, p, tau)
+
+
+def is_alike(init: str | Messages | None, prior: Prior) -> bool:
+    """Whether all signals are sure to have the same first message on x, and the same prior."""
+    return init == "prior" and prior.is_plain and prior.group_size == 1 and not prior.batch_shapes()
 
 
 def _named(name: str, layer: GLMVAMPLayer, operator: Operator, data: Measurements) -> Messages:

@@ -5,11 +5,18 @@ from typing import Any
 
 import torch
 import torch.utils.checkpoint
+from torch.autograd import forward_ad
 
 
 def is_transformed() -> bool:
     """Whether this runs within a transform of `torch.func`."""
     return torch._C._are_functorch_transforms_active()  # noqa: SLF001
+
+
+def wants_derivatives() -> bool:
+    """Whether any mode of differentiation is on."""
+    is_forward_mode = forward_ad._current_level >= 0  # noqa: SLF001
+    return torch.is_grad_enabled() or is_forward_mode or is_transformed()
 
 
 def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -23,6 +23,9 @@ def derived(rule: Callable[[Any], Any]) -> Any:
 class OnceAPass(_Derived):
     """A property of the parameters alone. A network whose layers are tied finds it once a pass."""
 
+    def __set_name__(self, owner: Any, name: str) -> None:
+        owner.found_once = *getattr(owner, "found_once", ()), name
+
 
 def once_a_pass(method: Callable[[Any], Value]) -> Value:
     return cast(Value, OnceAPass(method))

@@ -5,7 +5,6 @@ has no such form: it is stored as the buffer `zero_rate`, and training leaves it
 """
 
 import copy
-import functools
 import inspect
 from abc import ABC
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from .checks import as_tensor, fixed, require_choice
-from .declaring import MissingMethod, OnceAPass, bypassed_methods, is_outdated
+from .declaring import MissingMethod, bypassed_methods, is_outdated
 from .floats import doubled
 from .options import Message, Option
 from .readback import fails, holds
@@ -257,15 +256,19 @@ def is_hooked(module: nn.Module) -> bool:
     return bool(forward or module._backward_hooks or module._backward_pre_hooks)  # noqa: SLF001
 
 
+def is_compiled(module: nn.Module) -> bool:
+    return module._compiled_call_impl is not None  # noqa: SLF001
+
+
 def for_one_pass(module: Module) -> Module:
     """A view that holds each of its own and its children's `once_a_pass` values.
 
     A user's class or hook may change a parameter as it runs, so such a module stays as it is.
     """
-    if not _is_own(type(module)) or is_hooked(module):
+    if not is_own(type(module)) or is_hooked(module):
         return module
     children = {name: for_one_pass(child) for name, child in module.named_children()}
-    names = _found_once(cast(Any, type(module)))
+    names = getattr(type(module), "found_once", ())
     if not names and all(child is getattr(module, name) for name, child in children.items()):
         return module
     view = shallow_copy(module)
@@ -274,14 +277,8 @@ def for_one_pass(module: Module) -> Module:
     return view
 
 
-def _is_own(kind: type) -> bool:
+def is_own(kind: type) -> bool:
     return kind.__module__.startswith("vamp_torch.")
-
-
-@functools.cache
-def _found_once(kind: type) -> tuple[str, ...]:
-    members = (item for base in kind.__mro__ for item in vars(base).items())
-    return tuple(name for name, member in members if isinstance(member, OnceAPass))
 
 
 def copier(part: nn.Module, learned: bool) -> Callable[[], Any]:

@@ -1,0 +1,107 @@
+"""The quicker ways of plain inference give what the layers give one by one, and are checked."""
+
+import copy
+
+import pytest
+import torch
+from helpers import disturb, relative
+from model_cases import MODELS, as_fit_builds
+from torch._dynamo.testing import CompileCounter
+from torch.autograd import forward_ad
+
+import vamp_torch as vt
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+def layer_by_layer(net, y, **options):
+    """A hook keeps the network from sharing anything, and this start is made for each signal."""
+    net = copy.deepcopy(net)
+    net.layers[0].prior.register_forward_hook(lambda *_: None)
+    return net(y, **options)
+
+
+@pytest.mark.parametrize("prior", ["sparse", "mixture", "neural"])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_one_start_for_all_signals_gives_their_own_values_and_gradients(prior, dtype):
+    net, _, y = as_fit_builds(prior)
+    net, y = net.to(dtype), y[:6].to(dtype).unflatten(0, (2, 3))
+    hooked = copy.deepcopy(net)
+    hooked.layers[0].prior.register_forward_hook(lambda *_: None)
+    estimates = [each(y) for each in (net, hooked)]
+    sum(each.square().sum() for each in estimates).backward()
+    gradients = [
+        torch.cat([p.grad.flatten() for p in each.parameters() if p.requires_grad])
+        for each in (net, hooked)
+    ]
+    rel = 1e-3 if dtype == torch.float32 else 1e-7
+    assert relative(*estimates) < rel and relative(*gradients) < 10 * rel
+
+
+@torch.no_grad()
+def test_signals_with_their_own_priors_or_matrices_do_not_share_a_start():
+    A, y = torch.randn(3, 12, 6), torch.randn(2, 3, 12)
+    A[1] *= 5
+    for prior in vt.Gaussian(torch.randn(2, 1, 1), 2.0), vt.Gaussian(1.0, 2.0):
+        net = vt.GLMVAMP(A, prior, vt.Probit(0.1), 1, init="prior")
+        assert relative(net(y.sign()), layer_by_layer(net, y.sign())) < 1e-5
+
+
+def test_an_estimate_made_with_no_gradient_is_an_ordinary_tensor():
+    net, _, y = as_fit_builds("sparse")
+    with torch.no_grad():
+        estimate = net(y)
+        with forward_ad.dual_level():
+            tangent = forward_ad.unpack_dual(net(forward_ad.make_dual(y, y))).tangent
+    weight = torch.ones((), requires_grad=True)
+    (weight * estimate.add_(1)).sum().backward()
+    assert weight.grad == estimate.sum() and tangent.any()
+    net(y).sum().backward()  # Nothing that the first call made has stayed in the network.
+
+
+@pytest.mark.host
+@pytest.mark.parametrize("name", MODELS)
+@torch.no_grad()
+def test_a_tied_network_compiles_once_whatever_its_parts(name):
+    net = vt.GLMVAMP(*MODELS[name](), 2, damping=0.7, init="prior", tied=True).eval()
+    y, counter = torch.ones(3, 16, dtype=net.operator.dtype), CompileCounter()
+    wanted = net(y)
+    net.compile(backend=counter, fullgraph=True)
+    assert relative(net(y), wanted) < 1e-3 and counter.frame_count == 1
+
+
+@pytest.mark.host
+@pytest.mark.parametrize("prior", ["sparse", "mixture", "neural"])
+@torch.no_grad()
+def test_the_compiled_loop_is_the_network_and_is_still_checked(prior):
+    net, x, y = as_fit_builds(prior, iterations=4)
+    net.fit_error_bars(y, x)
+    eager, graphs = copy.deepcopy(net), []
+    net.compile(backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True)
+    assert relative(net(y), eager(y)) < 1e-4
+    assert len(graphs) == 1 and "while_loop" in graphs[0].code
+    with pytest.raises(ValueError, match="±1"):
+        net(2 * y)
+    with pytest.warns(vt.ConvergenceWarning) as caught:
+        net(torch.randn_like(y).sign())
+    assert any("predict their own measurements" in str(each.message) for each in caught)
+    eager.load_state_dict(disturb(net, 0.01).state_dict())
+    assert relative(net(y), eager(y)) < 1e-4
+
+
+@pytest.mark.host
+@pytest.mark.parametrize(
+    "options", [{}, {"update": "admm"}, {"products": torch.bfloat16}, {"mask": True}]
+)
+@torch.no_grad()
+def test_the_compiled_loop_runs_algorithm_1_and_other_options(options):
+    A, y, options = torch.randn(12, 8), torch.randn(3, 12), dict(options)
+    mask = torch.arange(12) > 1 if options.pop("mask", None) else None
+    operator = vt.Dense(A, products=options.pop("products", None))
+    net = vt.VAMP(operator, vt.BernoulliGaussian(0.5), 0.5, 2, init="prior", tied=True, **options)
+    wanted = net(y, mask=mask)
+    net.compile(backend="eager", fullgraph=True)
+    assert relative(net(y, mask=mask), wanted) < 1e-4
