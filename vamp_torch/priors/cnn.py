@@ -18,6 +18,11 @@ class _Residual(nn.Module):
         return x + 0.5 * self.second(self.first(x).relu())
 
 
+def _extended(x: Tensor, axis: int, count: int) -> Tensor:
+    """With its last slice repeated. With `pad` here, Inductor fails to write CUDA code."""
+    return torch.cat([x, *[x.narrow(axis, x.shape[axis] - 1, 1)] * count], axis) if count else x
+
+
 class CNNDenoiser(Part):
     """A small residual U-Net, for images in [0, 1] with noise of deviation `sigma`.
 
@@ -67,7 +72,7 @@ class CNNDenoiser(Part):
         sigma = sigma.to(x) if isinstance(sigma, Tensor) else x.new_full((), sigma)
         spread = (0.1 + sigma * sigma).sqrt().reshape(-1, 1, 1, 1)
         scaled, noise_share = (x - 0.5) / spread, sigma.reshape(-1, 1, 1, 1) / spread
-        padded = nn.functional.pad(scaled, (0, -columns % cell, 0, -rows % cell), mode="replicate")
+        padded = _extended(_extended(scaled, -1, -columns % cell), -2, -rows % cell)
         folded = nn.functional.pixel_unshuffle(padded, 2)
         inputs = torch.cat([folded, noise_share.expand_as(folded[:, :1])], dim=1)
         # With the channels last, these convolutions are much quicker on a CPU.
