@@ -633,9 +633,12 @@ class VAMP(GLMVAMP):
 def _check(outcome: Outcome, problem: Problem, record: Record | None = None) -> None:
     (*_, layer), _, operator, data = problem
     is_worse = partial(is_worse_than_zero, outcome.estimate, operator, layer.channel, data)
-    check_result(outcome.estimate, outcome.step, is_worse)
-    if record is not None and outcome.misfit is not None:
-        record.check(outcome.misfit, problem)
+    if record is None or outcome.misfit is None:
+        check_result(outcome.estimate, outcome.step, is_worse)
+    elif not check_result(
+        outcome.estimate, outcome.step, is_worse, record.trusts_most(outcome.misfit)
+    ):
+        record.warn_if_doubted(outcome.misfit, problem)
 
 
 def _learned_parts(learn: bool | str | Iterable[str]) -> tuple[str, ...]:

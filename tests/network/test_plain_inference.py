@@ -4,7 +4,7 @@ import copy
 
 import pytest
 import torch
-from helpers import disturb, relative
+from helpers import Watch, disturb, relative
 from model_cases import MODELS, as_fit_builds
 from torch._dynamo.testing import CompileCounter
 from torch.autograd import forward_ad
@@ -48,6 +48,14 @@ def test_signals_with_their_own_priors_or_matrices_do_not_share_a_start():
     for prior in vt.Gaussian(torch.randn(2, 1, 1), 2.0), vt.Gaussian(1.0, 2.0):
         net = vt.GLMVAMP(A, prior, vt.Probit(0.1), 1, init="prior")
         assert relative(net(y.sign()), layer_by_layer(net, y.sign())) < 1e-5
+
+
+def test_a_call_reads_the_device_twice_though_it_checks_its_verdict():
+    net, x, y = as_fit_builds("mixture", iterations=10)
+    net.fit_error_bars(y, x)
+    with Watch() as watch:
+        net(y)
+    assert watch.reads() == 2  # For y, and for the result.
 
 
 def test_an_estimate_made_with_no_gradient_is_an_ordinary_tensor():

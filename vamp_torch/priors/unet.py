@@ -39,7 +39,7 @@ Affine = tuple[Any, Any]  # A weight and its bias.
 class _Weights(NamedTuple):
     """The weights as they are used. Kernels have their channels last, which a CPU prefers."""
 
-    embedding: Affine
+    embedding: tuple[Tensor, Tensor]  # Its bias, and its slope.
     modulation: Affine  # Of all blocks: those of the descent, the ascent and the bottom.
     head: Affine  # Its bias differs from place to place.
     blocks: list[tuple[Tensor, Tensor]]  # The two kernels of each.
@@ -105,7 +105,7 @@ class UNet(nn.Module):
         modulations = [each.modulation for each in (*blocks, bottom)]
         head: Any = self.head
         return _Weights(
-            (self.embedding.weight, self.embedding.bias),
+            (self.embedding.bias, self.embedding.weight.T),
             (torch.cat([m.weight for m in modulations]), torch.cat([m.bias for m in modulations])),
             (_kernel(head), (self.places.movedim(0, -1) + head.bias).contiguous().movedim(-1, 0)),
             [(_kernel(each.first), _kernel(each.second)) for each in blocks],
@@ -118,7 +118,7 @@ class UNet(nn.Module):
     def forward(self, x: Tensor, log_sigma: Tensor) -> Tensor:
         weights, (down, across) = self._weights, self.stride
         padding = weights.tail[0].shape[2] // 2, weights.tail[0].shape[3] // 2
-        level = linear(linear(log_sigma, *weights.embedding).tanh(), *weights.modulation)
+        level = linear(torch.addcmul(*weights.embedding, log_sigma).tanh(), *weights.modulation)
         widths = [len(kernel) for pair in weights.blocks for kernel in pair]
         rest = level.shape[-1] - sum(widths)
         *gains_and_shifts, gain, shift = level[..., None, None].split(widths + [rest // 2] * 2, 1)

@@ -75,24 +75,33 @@ def is_worse_than_zero(
 
 
 def check_result(
-    estimate: Tensor, step: LastStep | None = None, is_worse: Callable[[], Tensor] | None = None
-) -> None:
+    estimate: Tensor,
+    step: LastStep | None = None,
+    is_worse: Callable[[], Tensor] | None = None,
+    is_trusted: Tensor | None = None,
+) -> bool:
     """Raise if the estimate is not finite, and warn of divergence.
 
-    A run that has settled costs one read of the device. Only if it still swings is `is_worse`
-    called, which catches the swings that claim so much noise that they are no jump.
+    A run that has settled costs one read of the device, which also serves the caller's own test,
+    `is_trusted`; the answer is then True. Only if it still swings is `is_worse` called, which
+    catches the swings that claim so much noise that they are no jump.
     """
     # Only finite values cancel, and this is many times quicker than `isfinite`.
     is_fine = (estimate - estimate).sum().logical_not()
-    if not fails(is_fine if step is None else is_fine & ~step.swings.any()):
-        return
+    is_sound = is_fine if step is None else is_fine & ~step.swings.any()
+    if not fails(is_sound if is_trusted is None else is_sound & is_trusted):
+        return True
     if fails(is_fine):
         raise FloatingPointError(
             Message("The estimate is not finite. ", Option("finite estimate", text=_IF_NOT_FINITE))
         )
-    assert step is not None and is_worse is not None
-    if fails(~(step.jumps | (step.swings & is_worse()))):
+    if (
+        step is not None
+        and is_worse is not None
+        and fails(~(step.jumps | (step.swings & is_worse())))
+    ):
         warnings.warn(DIVERGED, ConvergenceWarning, stacklevel=3)
+    return False
 
 
 @torch.no_grad()

@@ -87,7 +87,7 @@ class Record:
         gains = predicted - by_chance
         counts = torch.ones_like(gains) if mask is None else mask.expand(y.shape).to(gains)
         predicts = significance_of(gains, counts) > 1
-        if self._are_mostly_doubted(misfit):
+        if readable(misfit) is not None and fails(self.trusts_most(misfit)):
             warnings.warn(_DOUBTED, ConvergenceWarning, stacklevel=4)
         return replace(
             post,
@@ -96,19 +96,16 @@ class Record:
             reliable=predicts & (misfit <= self.most_misfit) & is_same,
         )
 
-    def check(self, misfit: Tensor, problem: Problem) -> None:
-        """Warn if most signals are in doubt. That costs one read of the device."""
-        if self._are_mostly_doubted(misfit):
+    def warn_if_doubted(self, misfit: Tensor, problem: Problem) -> None:
+        if fails(self.trusts_most(misfit)):
             is_same = self.holds_for(problem)
             if is_same is not None and holds(is_same):
                 warnings.warn(_DOUBTED, ConvergenceWarning, stacklevel=5)
 
-    def _are_mostly_doubted(self, misfit: Tensor) -> bool:
+    def trusts_most(self, misfit: Tensor) -> Tensor:
         """One good signal in fifty is doubted, so a small batch must lie further out."""
-        if readable(misfit) is None or misfit.numel() == 0:
-            return False
-        doubted = misfit > self.most_misfit * (1 + 2 / misfit.numel())
-        return fails(2 * doubted.sum() <= misfit.numel())
+        doubted = misfit > self.most_misfit * (1 + 2 / max(1, misfit.numel()))
+        return doubted.sum() <= misfit.numel() // 2
 
 
 def misfit_after(last: Messages, problem: Problem) -> Tensor:
