@@ -172,7 +172,7 @@ class UnitFreeADMMUpdate(ADMMUpdate):
         # Told of much noise, the denoiser flips details on and off, and never agrees with the
         # linear step. A growing step size ends that (Chan, Wang and Elgendy, 2017).
         gap = (tau2 * abs2(z2.mean - z1)).mean(-1, keepdim=True)
-        growth = (gap / _AGREEMENT).clamp(1 / 3, 3) ** _GROWTH_POWER
+        growth = (gap / _AGREEMENT).clamp(1 / 3, 3.0) ** _GROWTH_POWER
         raised = torch.maximum(gamma, torch.minimum(before * growth, _MOST_STIFFENING * least))
         return Messages(x2.mean + dual * (gamma / raised), raised, *on_z)
 
