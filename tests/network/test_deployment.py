@@ -12,7 +12,7 @@ from torch._dynamo.testing import CompileCounter
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import vamp_torch as vt
-from vamp_cli.commands import export
+from vamp_cli.deploying.writing import program_of
 from vamp_cli.experiments import paper
 from vamp_cli.main import main
 from vamp_torch.operators import transforms
@@ -177,7 +177,7 @@ def test_the_library_needs_only_torch_and_no_compiler(tmp_path):
 @pytest.mark.parametrize("name", ["one bit", "few bits", "learned", "any noise"])
 def test_an_exported_program_moves_to_another_device(name, tmp_path):
     net, y = vt.GLMVAMP(*MODELS[name](), 1, init="prior").eval(), torch.ones(3, 16)
-    torch.export.save(export._program(net, (y,)), tmp_path / "net.pt2")
+    torch.export.save(program_of(net, (y,)), tmp_path / "net.pt2")
     module = torch.export.load(tmp_path / "net.pt2").module()
     assert relative(module(y), net(y)) < 1e-4
     assert module.to("meta")(y.to("meta")).is_meta

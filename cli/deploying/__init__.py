@@ -1,0 +1,1 @@
+"""Exported networks: writing them, opening them, and checking them against their source."""
