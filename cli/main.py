@@ -98,6 +98,8 @@ def build_parser() -> argparse.ArgumentParser:
     bench.add_argument("--scale", action="store_true", help="time a million unknowns instead")
     bench.add_argument("--training", action="store_true", help="time a training step instead")
     bench.add_argument("--whole", action="store_true", help="one signal, whole stack compiled")
+    bench.add_argument("--decoders", action="store_true", help="time only networks like fit's")
+    bench.add_argument("--model", help="time only this saved network, in each way that it can run")
     bench.add_argument("--rounds", type=int, default=15, help="timings to take the median of")
 
     reproduce = command("reproduce", "run one of the manual's experiments")

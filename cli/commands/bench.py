@@ -5,12 +5,13 @@ from argparse import Namespace
 
 import torch
 
+import vamp_torch as vt
 from vamp_torch.support.checks import require_count
 
-from ..experiments import agreement, waits
+from ..experiments import agreement, decoders, waits
 from ..experiments.scale import peak_megabytes, scale_rows
 from ..experiments.speed import inference_rows, training_rows
-from ..output import print_table, require_device
+from ..output import load_model, print_table, require_device
 
 
 def run(options: Namespace) -> None:
@@ -22,6 +23,9 @@ def run(options: Namespace) -> None:
     print(f"torch {torch.__version__} on {device} ({name}), {torch.get_num_threads()} threads.\n")
     if options.scale:
         print_table(scale_rows(device))
+        return
+    if options.decoders or options.model is not None:
+        _time_decoders(options.model, device, not options.no_compile, rounds)
         return
     is_check = options.checks_device and not (options.training or options.whole)
     is_brief = is_check and not options.full
@@ -41,6 +45,14 @@ def run(options: Namespace) -> None:
         print_table(waits.rows(device, rounds))
     peak = peak_megabytes(device)
     print(f"\nPeak memory: {peak:.0f} MB, which is {peak - before:.0f} MB above the start.")
+    if not (options.training or options.whole or is_brief):
+        _time_decoders(None, device, compiled, rounds)
+
+
+def _time_decoders(model: str | None, device: torch.device, compiled: bool, rounds: int) -> None:
+    nets = decoders.like_fits() if model is None else {model: load_model(model, vt.GLMVAMP)}
+    print("\nDecoders: milliseconds a call (over the limit, which is what their products need).")
+    print_table(decoders.rows(nets, device, compiled, rounds))
 
 
 def _check(device: torch.device) -> None:

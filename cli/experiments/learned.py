@@ -40,6 +40,11 @@ def coverage(post: vt.Posterior, x: Tensor) -> str:
     return f"{(abs2(post.mean - x) < reach * post.variance).float().mean():.0%}"
 
 
+def perceptron_body(inputs: int, outputs: int) -> nn.Module:
+    first, second = nn.Linear(inputs, _WIDTH), nn.Linear(_WIDTH, _WIDTH)
+    return nn.Sequential(first, nn.GELU(), second, nn.GELU(), nn.Linear(_WIDTH, outputs))
+
+
 def perceptron(A: Tensor, x: Tensor, channel: vt.Channel, steps: int) -> Decoder:
     """Two hidden layers, trained on fresh measurements of all the examples."""
 
@@ -48,9 +53,7 @@ def perceptron(A: Tensor, x: Tensor, channel: vt.Channel, steps: int) -> Decoder
 
     targets, usual = parts(x), parts(channel.sample(x @ A.T)).mean(0)
     centre, spread = targets.mean(0), targets.var(0).mean().sqrt()
-    sizes = len(usual), _WIDTH, _WIDTH, len(centre)
-    linear = [nn.Linear(sizes[k], sizes[k + 1]) for k in range(3)]
-    body = nn.Sequential(linear[0], nn.GELU(), linear[1], nn.GELU(), linear[2])
+    body = perceptron_body(len(usual), len(centre))
 
     def decode(y: Tensor) -> Tensor:
         return centre + spread * body(parts(y) - usual)
