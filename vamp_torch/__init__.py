@@ -53,7 +53,7 @@ from .solving.solve import Solver, solve
 from .support.parameters import natural
 from .synthetic import geometric_spectrum, random_matrix, sparse_signal, straight_through_sign
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "AWGN",
