@@ -77,11 +77,11 @@ class Denoiser(Part):
         return is_hooked(self)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether it is sure to treat all signals alike, but for the values that it declares."""
+    def treats_signals_alike(self) -> bool:
+        """Whether that is sure, but for the values that it declares for each signal."""
         parts = (each for each in self._modules.values() if isinstance(each, Denoiser))
         is_known = self.splits_by_signal and not (self.is_hooked or self.holds_foreign_code)
-        return is_known and all(part.is_plain for part in parts)
+        return is_known and all(part.treats_signals_alike for part in parts)
 
     def checked(self, output: Any, like: Tensor) -> tuple[Tensor, Tensor]:
         """The output of `forward`, if it is a mean and a variance for signals like this one."""

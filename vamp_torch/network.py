@@ -5,7 +5,6 @@ import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, replace
-from functools import partial
 from typing import Any, Self, cast
 
 import torch
@@ -22,14 +21,13 @@ from .priors.base import Prior
 from .priors.stationary import StationaryPrior
 from .results import ConvergenceWarning, Posterior, widening_for, with_own_messages
 from .running.calls import LayerCalls
-from .running.divergence import check_result, is_worse_than_zero
 from .running.given import with_parameters
 from .running.gradient_limit import is_deep
 from .running.inference import Inference, Problem, adaptive_stepper
 from .running.inputs import checked_measurements
 from .running.record import Record
 from .running.sampling import draw, require_posterior_means
-from .running.stack import Outcome, is_plain_inference, outcome_of, run_layers, run_loop
+from .running.stack import check_outcome, is_plain_inference, outcome_of, run_layers, run_loop
 from .running.starts import STARTS, first_messages, is_alike
 from .running.steppers import FixedDamping
 from .support.checks import fixed, require_choice, require_count, require_tolerance
@@ -305,12 +303,12 @@ class GLMVAMP(Part):
         return is_real and self.prior is self._layer(0).prior and self._starts_alike(None)
 
     def _run_as_loop(self, y: Any, mask: Any) -> Tensor:
-        operator, layer, record = self.operator, self._layer(0), self._record
+        operator, layer, record = self.operator.current(), self._layer(0), self._record
         with self._one_pass():
             data = checked_measurements(y, mask, operator, layer.channel, [layer.prior])
-            data = self._with_projection(data, operator := operator.current())
+            data = self._with_projection(data, operator)
             outcome = self._compiled_loop(self, data, operator, record is not None)
-            _check(outcome, Problem([layer], layer.prior, operator, data), record)
+            check_outcome(outcome, Problem([layer], layer.prior, operator, data), record)
         return outcome.estimate
 
     def _checked_run(
@@ -327,7 +325,7 @@ class GLMVAMP(Part):
         if readable(estimate) is not None:
             record = self._record
             outcome = outcome_of(estimate, old, last, problem, self.iterations, record is not None)
-            _check(outcome, problem, record)
+            check_outcome(outcome, problem, record)
         return estimate, last, problem
 
     def _calls(self, count: int, start: Messages, init: str | Messages | None) -> LayerCalls:
@@ -410,7 +408,7 @@ class GLMVAMP(Part):
         old = inference.before_last if tol is None else None
         if readable(post.mean) is not None:
             problem = inference.problem
-            _check(outcome_of(post.mean, old, post.messages, problem, count), problem)
+            check_outcome(outcome_of(post.mean, old, post.messages, problem, count), problem)
         if (record := self._record) is not None and not tune:
             with self._one_pass(), torch.no_grad():
                 post = record.judged(
@@ -627,18 +625,6 @@ class VAMP(GLMVAMP):
         if self._layer(-1).update_rule.needs_message_on_z or "corrections" in self.learn:
             return data
         return data._replace(projected=self.precision_rule.project(data.y, operator))
-
-
-@torch.no_grad()
-def _check(outcome: Outcome, problem: Problem, record: Record | None = None) -> None:
-    (*_, layer), _, operator, data = problem
-    is_worse = partial(is_worse_than_zero, outcome.estimate, operator, layer.channel, data)
-    if record is None or outcome.misfit is None:
-        check_result(outcome.estimate, outcome.step, is_worse)
-    elif not check_result(
-        outcome.estimate, outcome.step, is_worse, record.trusts_most(outcome.misfit)
-    ):
-        record.warn_if_doubted(outcome.misfit, problem)
 
 
 def _learned_parts(learn: bool | str | Iterable[str]) -> tuple[str, ...]:

@@ -37,7 +37,7 @@ class Matrix(Transform):
 
     @once_a_pass
     def _transpose(self) -> Tensor:
-        return self._matrix.mT
+        return unpack(self.packed).mT
 
     def forward(self, x: Tensor) -> Tensor:
         return times(x, self._transpose)

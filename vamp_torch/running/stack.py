@@ -1,5 +1,6 @@
-"""A whole pass of a network, with no read of the device: layer by layer, or as one loop."""
+"""A whole pass of a network, layer by layer or as one loop; and the checks of its result."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,13 +11,14 @@ from ..layer import GLMVAMPLayer
 from ..messages import Estimate, Measurements, Messages
 from ..operators.base import Operator
 from ..operators.dense import Dense
+from ..operators.svd import Factored
 from ..support.autograd import wants_derivatives
 from ..support.parameters import for_one_pass, is_compiled, is_hooked, is_own
 from ..support.readback import readable
 from .calls import LayerCalls, denoised_once, with_factors
-from .divergence import FIRST_JUDGED_ITERATION, LastStep
+from .divergence import FIRST_JUDGED_ITERATION, LastStep, check_result, is_worse_than_zero
 from .inference import Problem
-from .record import misfit_after
+from .record import Record, misfit_after
 from .starts import first_messages
 
 
@@ -32,8 +34,10 @@ class Outcome(NamedTuple):
 def run_layers(
     net: Any, call: LayerCalls, messages: Messages, data: Measurements, operator: Operator
 ) -> tuple[Tensor, Messages, Messages]:
-    """The estimate, and the messages before and after the last layer."""
-    if type(operator) is Dense and not (torch.compiler.is_compiling() or is_compiled(call.first)):
+    """The estimate, and the messages before and after the last layer. Nothing is read back."""
+    if isinstance(operator, Factored) and not (
+        torch.compiler.is_compiling() or is_compiled(call.first)
+    ):
         operator = for_one_pass(operator)
     for index, layer in enumerate(net.layers):
         old, messages = messages, call(index, layer, messages, data, operator)
@@ -94,6 +98,18 @@ def outcome_of(
         now, before = (rule.of_x(each.gamma, problem.operator) for each in (last, old))
         step = LastStep.of(estimate, last.r, now, old.r, before)
     return Outcome(estimate, last, step, misfit_after(last, problem) if has_record else None)
+
+
+@torch.no_grad()
+def check_outcome(outcome: Outcome, problem: Problem, record: Record | None = None) -> None:
+    (*_, layer), _, operator, data = problem
+    is_worse = partial(is_worse_than_zero, outcome.estimate, operator, layer.channel, data)
+    if record is None or outcome.misfit is None:
+        check_result(outcome.estimate, outcome.step, is_worse)
+    elif not check_result(
+        outcome.estimate, outcome.step, is_worse, record.trusts_most(outcome.misfit)
+    ):
+        record.warn_if_doubted(outcome.misfit, problem)
 
 
 def is_plain_inference(net: Any) -> bool:

@@ -51,7 +51,9 @@ def first_messages(
 
 def is_alike(init: str | Messages | None, prior: Prior) -> bool:
     """Whether all signals are sure to have the same first message on x, and the same prior."""
-    return init == "prior" and prior.is_plain and prior.group_size == 1 and not prior.batch_shapes()
+    if init != "prior" or prior.group_size > 1:
+        return False
+    return prior.treats_signals_alike and not prior.batch_shapes()
 
 
 def _named(name: str, layer: GLMVAMPLayer, operator: Operator, data: Measurements) -> Messages:
