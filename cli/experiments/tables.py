@@ -72,7 +72,7 @@ def _left_out(model: Any, X: np.ndarray, y: np.ndarray) -> str:
         return ""
     score = metrics.accuracy_score if y.dtype == bool else metrics.r2_score
     real = score(y, cross_val_predict(model, X, y, cv=LeaveOneOut()))
-    return f"{clone(model).fit(X, y).loo_score_:.2f} for {real:.2f}"
+    return f"{clone(model).fit(X, y).loo_score_:.2f}, against {real:.2f}"
 
 
 def rows(tables: dict[str, dict[str, np.ndarray]], quick: bool) -> Iterator[list[str]]:
@@ -127,7 +127,7 @@ def everyday_rows(tables: dict[str, dict[str, np.ndarray]]) -> Iterator[list[str
                 f"{len(lead)}",
                 *means,
                 *counts,
-                "{:.0f} for {:.0f}".format(*seconds.sum(0)),
+                "{:.0f}, against {:.0f}".format(*seconds.sum(0)),
             ]
 
 
