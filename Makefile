@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 OLDEST := .venv-oldest
 
-.PHONY: demo test test-oldest lint docs
+.PHONY: demo test test-oldest lint docs kernels
 
 demo: .venv/installed
 	$(BIN)/vamp demo
@@ -19,6 +19,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+kernels: .venv/installed-dev
+	$(BIN)/python -m scripts.cuda_kernels $(ARGS)
 
 docs: .venv/installed-dev
 	PATH=$(BIN):$$PATH $(BIN)/mkdocs build
