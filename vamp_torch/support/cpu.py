@@ -97,7 +97,10 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
         if rows.numel() > rows.shape[-1]:
             product = torch.ops.vamp_torch.onednn_product if _HAS_ONEDNN else torch.matmul
             return product(rows, matrix)
-        # For one signal, the compiler's own loops beat BLAS, and fuse with their neighbours.
+        # For one signal, the compiler's own loops beat BLAS. A strided view makes it store the
+        # row, which it would otherwise compute again for each column.
+        rows = rows.clone(memory_format=torch.contiguous_format)
+        rows = rows.as_strided(rows.shape, rows.stride())
         if matrix.stride(0) == 1:
             return (rows.unsqueeze(-2) * matrix.T).sum(-1)
         if len(matrix) % _STRIP == 0:
