@@ -80,5 +80,6 @@ def _examples(
         y, h, s = (f"(batch, {', '.join(map(str, each.shape[1:]))})" for each in inputs)
         return inputs, f"it takes y {y}, h {h} and s {s}"
     checking.require_exportable(net)
-    (rows, columns), y = net.operator.shape[-2:], checking.simulated(net, checking.CHECKED_SIGNALS)
-    return (y,), f"y of shape (batch, {rows}) to x of shape (batch, {columns})"
+    rows, columns = net.operator.shape[-2:]
+    summary = f"y of shape (batch, {rows}) to x of shape (batch, {columns})"
+    return (checking.simulated(net, checking.CHECKED_SIGNALS),), summary

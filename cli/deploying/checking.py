@@ -77,7 +77,9 @@ def _difference(found: Tensor, wanted: Tensor) -> float:
     """That of the median signal, since a few may be far from converged. NaN counts as infinite."""
     if found.shape != wanted.shape or not found.isfinite().all():
         return torch.inf
-    found, wanted = (each.reshape(len(each), -1).cpu().cdouble() for each in (found, wanted))
+    found, wanted = (
+        each.reshape(len(each), -1).to("cpu", torch.complex128) for each in (found, wanted)
+    )
     gaps, sizes = (found - wanted).norm(dim=-1), wanted.norm(dim=-1)
     return float((gaps / sizes.clamp_min(sizes.mean() / 10 + 1e-300)).median())
 

@@ -100,7 +100,9 @@ def _ways(net: nn.Module, y: Tensor, compiled: bool, stem: Path) -> dict[str, De
         fast.compile()
         return lambda y: as_outputs(fast(y))
 
-    builders = [in_process, partial(exported, "aot", ".pt2")] if compiled else [None, None]
+    builders: list[Any] = (
+        [in_process, partial(exported, "aot", ".pt2")] if compiled else [None, None]
+    )
     has_onnx = all(importlib.util.find_spec(each) for each in ("onnxscript", "onnxruntime"))
     suits_onnx = has_onnx and y.is_cpu and not y.is_complex()
     builders.append(partial(exported, "onnx", ".onnx") if suits_onnx else None)

@@ -88,5 +88,5 @@ def network_and_y(name: str) -> tuple[vt.GLMVAMP, Tensor]:
         A = vt.Blocks(torch.randn(_ROWS // 8, size // 4) / 4, (_SIDE, _SIDE), (_SIDE // 2,) * 2)
     net = vt.GLMVAMP(A, prior(x), channel, 2, damping=0.8, init="prior", tied=True, **options)
     for weight in net.parameters():  # Many start at zero, which would hide the kernels before them.
-        weight += 0.02 * torch.randn_like(weight)
+        weight.add_(torch.randn_like(weight), alpha=0.02)
     return net.eval(), sensor.sample(A(x[:_SIGNALS]))

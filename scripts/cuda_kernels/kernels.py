@@ -97,9 +97,8 @@ def _loaded(source: str, folder: str) -> Any:
         return getattr(module, name)
 
     with contextlib.ExitStack() as stack:
-        stack.enter_context(
-            patch.multiple(triton_heuristics, **dict.fromkeys(_HEURISTICS, decorator))
-        )
+        for name in _HEURISTICS:
+            stack.enter_context(patch.object(triton_heuristics, name, decorator))
         stack.enter_context(patch.object(triton_helpers, "set_driver_to_gpu"))
         compiler = "torch._inductor.async_compile.AsyncCompile"
         stack.enter_context(patch.multiple(compiler, triton=kernel, wait=lambda *_: None))
