@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 OLDEST := .venv-oldest
 
-.PHONY: demo test test-oldest lint docs kernels
+.PHONY: demo test test-oldest lint docs kernels exports
 
 demo: .venv/installed
 	$(BIN)/vamp demo
@@ -22,6 +22,9 @@ lint: .venv/installed-dev
 
 kernels: .venv/installed-dev
 	$(BIN)/python -m scripts.cuda_kernels $(ARGS)
+
+exports: .venv/installed-dev
+	$(BIN)/pytest -n 2 -m exports tests/cli $(ARGS)
 
 docs: .venv/installed-dev
 	PATH=$(BIN):$$PATH $(BIN)/mkdocs build

@@ -23,6 +23,7 @@ def in_a_new_folder(tmp_path, monkeypatch):
     torch.compiler.reset()
 
 
+@pytest.mark.exports
 @pytest.mark.parametrize(("prior", "in_blocks"), KINDS)
 @torch.no_grad()
 def test_each_kind_is_one_graph_and_runs_in_onnx_runtime_with_its_verdict(prior, in_blocks):
