@@ -1,7 +1,7 @@
 """Print what each trick in `vamp_torch.support.cpu` gains, on the paper's problem in float32.
 
 The allocator's state lasts for a process, so each timing has a fresh one. Runs with and without a
-trick take turns, and the least time of each counts.
+trick take turns, and the least time of each counts. oneDNN is not used on a CPU with AVX2 alone.
 """
 
 import multiprocessing
@@ -17,8 +17,8 @@ import vamp_torch as vt
 TRICKS = {
     "constant cache": ("constant", lambda value, like: like.new_full((), value), 1, False),
     "allocator": ("keep_temporaries", lambda: None, 256, False),
-    "oneDNN products, eager": ("_HAS_ONEDNN", False, 256, False),
-    "oneDNN products, compiled": ("_HAS_ONEDNN", False, 256, True),
+    "oneDNN products, eager": ("_PREFERS_ONEDNN", False, 256, False),
+    "oneDNN products, compiled": ("_PREFERS_ONEDNN", False, 256, True),
 }
 
 

@@ -140,7 +140,8 @@ def test_other_precisions_of_products_are_refused():
         vt.Dense(torch.eye(2), products=torch.float16)
 
 
-def test_onednn_gives_the_product_and_its_derivatives():
+def test_onednn_gives_the_product_and_its_derivatives(monkeypatch):
+    monkeypatch.setattr(cpu, "_PREFERS_ONEDNN", cpu._HAS_ONEDNN)
     rows, matrix = torch.randn(2, 64, 256, requires_grad=True), torch.randn(300, 256).T
     weights, product = torch.randn(2, 64, 300), cpu.times(rows, matrix)
     assert "OneDNN" in product.grad_fn.name() or not cpu._HAS_ONEDNN
@@ -151,6 +152,17 @@ def test_onednn_gives_the_product_and_its_derivatives():
         assert relative(forward_ad.unpack_dual(dual).tangent, product.flip(0)) < 1e-6
     assert relative(torch.func.vmap(cpu.times, (0, None))(rows, matrix), product) < 1e-6
     assert cpu.times(rows.detach(), matrix.requires_grad_()).requires_grad
+    with torch.no_grad():
+        compiled = torch.compile(cpu.times, backend="aot_eager", fullgraph=True)
+        assert relative(compiled(rows, matrix), product) < 1e-6
+
+
+@pytest.mark.host
+@torch.no_grad()
+def test_the_compiled_silu_is_torchs():
+    x = torch.tensor([-1e4, -100, -3, 0, 0.1, 5, 1e4])
+    compiled = torch.compile(cpu.silu_of, backend="eager", fullgraph=True)
+    torch.testing.assert_close(compiled(x.clone()), torch.nn.functional.silu(x))
 
 
 @pytest.mark.parametrize("shape", [(40, 80), (120, 40)])

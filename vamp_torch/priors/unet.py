@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, linear, silu
+from torch.nn.functional import conv2d, linear
 
-from ..support.cpu import constant, times
+from ..support.cpu import constant, silu_of, times
 from ..support.declaring import once_a_pass
 
 _EMBEDDING = 32  # Features of the noise level.
@@ -148,4 +148,4 @@ class UNet(nn.Module):
 
 
 def _activated(x: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
-    return silu(torch.addcmul(shift, x, gain + constant(1, gain)), inplace=True)
+    return silu_of(torch.addcmul(shift, x, gain + constant(1, gain)))

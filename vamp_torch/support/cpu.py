@@ -3,6 +3,7 @@
 `python scripts/measure_cpu_tuning.py` measures each gain.
 """
 
+import math
 from typing import Any
 
 import torch
@@ -18,6 +19,10 @@ _HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(
     torch.ops.mkldnn, "_linear_pointwise"
 )
 _HAS_BFLOAT16 = _HAS_ONEDNN and torch.ops.mkldnn._is_mkldnn_bf16_supported()  # noqa: SLF001
+# With AVX-512, oneDNN's products can be twice as quick as MKL's. With AVX2 they are slower.
+_PREFERS_ONEDNN = _HAS_ONEDNN and not (
+    torch.backends.mkl.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX2"
+)
 _LEAST_ONEDNN_WORK = 2**23  # Multiplications. Below this, setting it up costs more than it gains.
 _CONSTANTS: dict[tuple[float, torch.dtype], Tensor] = {}
 
@@ -53,6 +58,13 @@ def mean_of(values: Tensor) -> Tensor:
 def tanh_of(values: Tensor) -> Tensor:
     """tanh, by way of the sigmoid, which is twice as quick. It has no small digits near 0."""
     return torch.add(constant(-1, values), (values + values).sigmoid_(), alpha=2)
+
+
+def silu_of(values: Tensor) -> Tensor:
+    """SiLU, in place. A compiler's `exp2` is quicker than the `exp` that it would use."""
+    if torch.compiler.is_compiling() and _is_cpu_inference(values):
+        return values / (1 + (values * -math.log2(math.e)).exp2())
+    return torch.nn.functional.silu(values, inplace=True)
 
 
 class _OneDNNProduct(torch.autograd.Function):
@@ -95,7 +107,7 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
             return (_OneDNNProduct.apply if _has_derivatives(rows) else _by_onednn)(rows, matrix)
     elif _is_cpu_inference(rows):
         if rows.numel() > rows.shape[-1]:
-            product = torch.ops.vamp_torch.onednn_product if _HAS_ONEDNN else torch.matmul
+            product = torch.ops.vamp_torch.onednn_product if _PREFERS_ONEDNN else torch.matmul
             return product(rows, matrix)
         # For one signal, the compiler's own loops beat BLAS. A strided view makes it store the
         # row, which it would otherwise compute again for each column.
@@ -121,7 +133,7 @@ def _is_cpu_inference(rows: Tensor) -> bool:
 
 
 def _suits_onednn(rows: Tensor, matrix: Tensor) -> bool:
-    if not _HAS_ONEDNN or rows.numel() * matrix.shape[-1] < _LEAST_ONEDNN_WORK:
+    if not _PREFERS_ONEDNN or rows.numel() * matrix.shape[-1] < _LEAST_ONEDNN_WORK:
         return False
     if rows.numel() < 4 * rows.shape[-1] or not rows.dtype == matrix.dtype == torch.float32:
         return False
