@@ -27,7 +27,14 @@ from .running.inference import Inference, Problem, adaptive_stepper
 from .running.inputs import checked_measurements
 from .running.record import Record
 from .running.sampling import draw, require_posterior_means
-from .running.stack import check_outcome, is_plain_inference, outcome_of, run_layers, run_loop
+from .running.stack import (
+    check_outcome,
+    for_any_batch,
+    is_plain_inference,
+    outcome_of,
+    run_layers,
+    run_loop,
+)
 from .running.starts import STARTS, first_messages, is_alike
 from .running.steppers import FixedDamping
 from .support.checks import fixed, require_choice, require_count, require_tolerance
@@ -307,7 +314,7 @@ class GLMVAMP(Part):
         with self._one_pass():
             data = checked_measurements(y, mask, operator, layer.channel, [layer.prior])
             data = self._with_projection(data, operator)
-            outcome = self._compiled_loop(self, data, operator, record is not None)
+            outcome = self._compiled_loop(self, for_any_batch(data), operator, record is not None)
             check_outcome(outcome, Problem([layer], layer.prior, operator, data), record)
         return outcome.estimate
 
@@ -529,7 +536,7 @@ class GLMVAMP(Part):
             return
         # The compiler's loops are a young part of torch, and older releases are untried.
         if self.tied and self.precisions == "shared" and torch.__version__ >= "2.14":
-            self._compiled_loop = torch.compile(run_loop, *args, **options)
+            self._compiled_loop = torch.compile(run_loop, *args, **options | {"dynamic": False})
         for layer in set(self.layers):
             layer.compile(*args, **options)
 

@@ -113,3 +113,20 @@ def test_the_compiled_loop_runs_algorithm_1_and_other_options(options):
     wanted = net(y, mask=mask)
     net.compile(backend="eager", fullgraph=True)
     assert relative(net(y, mask=mask), wanted) < 1e-4
+
+
+@pytest.mark.host
+@torch.no_grad()
+def test_networks_of_other_sizes_compile_in_one_process_and_for_any_batch():
+    counter = CompileCounter()
+    for size, dynamic in (8, None), (12, True):
+        x, y = torch.randn(20, size), torch.randn(7, size + 2).sign()
+        prior = vt.NeuralPrior((size,), hidden=2, noise_range=(1 / size, size)).set_units(x)
+        A, options = torch.randn(size + 2, size), {"init": "prior", "tied": True}
+        net = disturb(vt.GLMVAMP(A, prior, vt.Probit(0.1), size // 6, **options), 0.02)
+        wanted = net(y)
+        net.compile(backend=counter, fullgraph=True, dynamic=dynamic)
+        assert relative(net(y), wanted) < 1e-4 and relative(net(y[:4]), wanted[:4]) < 1e-4
+    assert counter.frame_count == 2
+    with torch.compiler.set_stance("force_eager"):
+        assert relative(net(y), wanted) < 1e-4

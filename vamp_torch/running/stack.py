@@ -76,12 +76,29 @@ def run_loop(net: Any, data: Measurements, operator: Operator, has_record: bool)
         return index + 1, state_of(old, new, layer.denoise_x(new.r, new.gamma, operator))
 
     count = torch.full((), net.iterations, device="cpu")
-    first = torch.zeros_like(count), state_of(start, start, denoised_once(layer, start, operator))
-    _, state = torch.while_loop(lambda index, _: index < count, next_state, first)
+    index = torch.zeros_like(count)
+    state = state_of(start, start, denoised_once(layer, start, operator))
+    if torch.compiler.is_compiling():
+        _, state = torch.while_loop(lambda index, _: index < count, next_state, (index, state))
+    else:  # torch compiles only so many networks for one function, and then runs it as it is.
+        for _ in range(net.iterations):
+            index, state = next_state(index, state)
     old = start._replace(r=state["old_r"], gamma=state["old_gamma"])
     last = Messages(*(state[name] for name in Messages._fields))
     problem = Problem([layer], layer.prior, operator, data)
     return outcome_of(state["mean"], old, last, problem, net.iterations, has_record)
+
+
+def for_any_batch(data: Measurements) -> Measurements:
+    """The batch's sizes marked as free. The compiler's loop fails if any other number is."""
+
+    def marked(values: Tensor | None) -> Any:
+        if values is not None:
+            values = values.detach()  # The mark must not stay on the caller's tensor.
+            torch._dynamo.maybe_mark_dynamic(values, list(range(values.ndim - 1)))  # noqa: SLF001
+        return values
+
+    return Measurements(*map(marked, data[:3]))
 
 
 @torch.no_grad()
