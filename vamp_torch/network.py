@@ -536,7 +536,8 @@ class GLMVAMP(Part):
             return
         # The compiler's loops are a young part of torch, and older releases are untried.
         if self.tied and self.precisions == "shared" and torch.__version__ >= "2.14":
-            self._compiled_loop = torch.compile(run_loop, *args, **options | {"dynamic": False})
+            static: dict[str, Any] = options | {"dynamic": False}  # See `for_any_batch`.
+            self._compiled_loop = torch.compile(run_loop, *args, **static)
         for layer in set(self.layers):
             layer.compile(*args, **options)
 
