@@ -10,7 +10,7 @@ from .messages import Estimate, direct_where_hooks_only_watch, summarise, summar
 from .support.checks import broadcasts_to
 from .support.declaring import derived, optional, shortcut_for
 from .support.options import Message, Option
-from .support.parameters import Part, is_hooked, shallow_copy
+from .support.parameters import Part, is_hooked, is_own, shallow_copy
 
 
 class Denoiser(Part):
@@ -23,7 +23,7 @@ class Denoiser(Part):
     is_convex: bool = False
     takes_entry_precisions: bool = True
     scale_parameter: str | None = None
-    splits_by_signal: bool = derived(lambda part: type(part).__module__.startswith("vamp_torch."))
+    splits_by_signal: bool = derived(lambda part: is_own(type(part)))
     holds_foreign_code: bool = False  # It calls a module that the user gave it.
     # The buffers that may differ between signals, and how many of their axes one signal has.
     _buffer_axes: ClassVar[dict[str, int]] = {}

@@ -110,9 +110,8 @@ def _ways(net: nn.Module, y: Tensor, compiled: bool, stem: Path) -> dict[str, De
         try:
             with warnings.catch_warnings(action="ignore"):
                 if build is not None:
-                    (run := build())(
-                        y
-                    )  # A compiler tunes its code to the first batch that it sees.
+                    run = build()
+                    run(y)  # A compiler tunes its code to the first batch that it sees.
                     checked_difference(run, net, examples, ["x"])
                     ways[way] = run
         except ValueError as error:

@@ -23,12 +23,11 @@ from .starts import first_messages
 
 
 class Outcome(NamedTuple):
-    """The estimate, the last messages, and what the checks of the result go by."""
+    """The estimate, and what the checks of the result go by."""
 
     estimate: Tensor
-    last: Messages
-    step: LastStep | None = None
-    misfit: Tensor | None = None
+    step: LastStep | None
+    misfit: Tensor | None
 
 
 def run_layers(
@@ -114,7 +113,7 @@ def outcome_of(
     if old is not None and count >= FIRST_JUDGED_ITERATION:
         now, before = (rule.of_x(each.gamma, problem.operator) for each in (last, old))
         step = LastStep.of(estimate, last.r, now, old.r, before)
-    return Outcome(estimate, last, step, misfit_after(last, problem) if has_record else None)
+    return Outcome(estimate, step, misfit_after(last, problem) if has_record else None)
 
 
 @torch.no_grad()
