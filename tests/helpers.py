@@ -45,6 +45,15 @@ def photograph(height, width):
     return torch.tensor(np.asarray(grey.resize((width, height)))).flatten() / 255
 
 
+def ten_pictures(parent):
+    """A new folder of grey pictures, which are large enough to train on."""
+    (folder := Path(parent, "pictures")).mkdir()
+    for k in range(10):
+        levels = (255 * photograph(96 + 8 * k, 120)).byte().reshape(-1, 120)
+        Image.fromarray(levels.numpy()).save(folder / f"{k}.png")
+    return folder
+
+
 def psnr(estimate, x):
     return -mean_db((estimate - x).abs().square())
 

@@ -52,3 +52,13 @@ class Logged(lightning.Callback):
         self.rows.append({name: float(value) for name, value in trainer.callback_metrics.items()})
 
     on_train_batch_end = on_validation_end
+
+
+def on_blocks():
+    """Release 0.5 stored this one."""
+    generator = torch.Generator().manual_seed(0)
+    A = vt.Blocks(torch.randn(6, 8, generator=generator) / 3, 16, 8)
+    prior = vt.StationaryPrior((16,), hidden=2, generator=generator)
+    sizes = {"batch_size": 4, "steps_per_epoch": STEPS, "validation_size": 4, "test_size": 4}
+    signals = data.MeasurementData(A, walks(), data.Sensor(None), **sizes)
+    return module(prior, error="mse", precisions="block", learn=("prior", "corrections")), signals

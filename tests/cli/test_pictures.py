@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import photograph, psnr
+from helpers import photograph, psnr, ten_pictures
 from PIL import Image
 
 import vamp_torch as vt
@@ -105,10 +105,7 @@ def test_reproduce_photographs(capsys):
 
 
 def test_training_resumes_and_gives_weights_that_denoise(monkeypatch, capsys):
-    Path("pictures").mkdir()
-    for k in range(10):
-        levels = (255 * photograph(96 + 8 * k, 120)).byte().reshape(-1, 120)
-        Image.fromarray(levels.numpy()).save(f"pictures/{k}.png")
+    ten_pictures(".")
     monkeypatch.setattr("vamp_training.photos._STEPS_PER_EPOCH", 20)
     monkeypatch.setattr("vamp_training.photos._gains_from_bfloat16", lambda _: False)
     train, draw = "train-photo-prior pictures --steps 40 --batch-size 4", PhotoCrops.training_item

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import shutil
 
 import interface
 import numpy as np
@@ -9,9 +10,10 @@ import outputs
 import pytest
 import short_runs
 import torch
-from helpers import STORED, quiet_trainer, relative
+from helpers import STORED, quiet_trainer, relative, ten_pictures
 
 import vamp_torch as vt
+from vamp_cli.main import main
 from vamp_training import data
 from vamp_training.data.mimo import Link, LinkData
 from vamp_training.detection import DetectorModule
@@ -229,6 +231,62 @@ def test_pickled_modules_of_the_fourth_release_validate_and_train_on(name, fourt
     assert trainer.callback_metrics[module.monitor] != before[module.monitor]
 
 
+@pytest.fixture(scope="module")
+def fifth():
+    """Likewise for release 0.5."""
+    return torch.load(STORED / "release_0.5_pickled.pt", weights_only=False)
+
+
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
+def test_networks_of_the_fifth_release_give_their_verdicts_and_samples(fifth, tmp_path):
+    for name, (model, (y,), expected, saved) in fifth["models"].items():
+        (tmp_path / "net.pt").write_bytes(saved)
+        for opened in (model, vt.load(tmp_path / "net.pt")):
+            assert relative(opened(y), expected) < 1e-4, name
+            post, wanted = opened.infer(y), fifth["posteriors"][name]
+            for field in ("variance", "z_mean", "z_variance", "fit", "change"):
+                assert relative(getattr(post, field), getattr(wanted, field)) < 1e-3, (name, field)
+            assert post.reliable.equal(wanted.reliable) and post.advice == wanted.advice, name
+            samples = opened.sample(y, 2, steps=8, generator=torch.Generator().manual_seed(0))
+            assert relative(samples, fifth["samples"][name]) < 1e-3, name
+
+
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
+def test_solvers_of_the_fifth_release(fifth):
+    for name, (solver, y, expected) in fifth["solvers"].items():
+        post = solver(y)
+        assert relative(post.mean, expected.mean) < 1e-3, name
+        assert relative(post.variance, expected.variance) < 1e-2, name
+
+
+def test_estimators_of_the_fifth_release(fifth):
+    model, X, expected = fifth["estimators"]["regressor"]
+    assert np.stack(model.predict(X, return_std=True)) == pytest.approx(expected, rel=1e-6)
+    model, X, expected = fifth["estimators"]["classifier"]
+    assert model.predict_proba(X) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
+def test_a_run_of_the_fifth_release_resumes_and_its_pickled_module_validates(fifth):
+    (module, problem), logged = short_runs.on_blocks(), short_runs.Logged()
+    trainer = quiet_trainer(max_epochs=short_runs.EPOCHS, callbacks=[logged])
+    trainer.fit(module, problem, ckpt_path=STORED / "release_0.5_on_blocks.ckpt")
+    assert logged.rows == [pytest.approx(row, abs=0.01) for row in fifth["run"]]
+    (found,) = quiet_trainer().validate(*copy.deepcopy(fifth["module"]), verbose=False)
+    assert found["validation_db"] == pytest.approx(fifth["run"][-1]["validation_db"], abs=0.01)
+
+
+def test_a_photo_prior_of_the_fifth_release_denoises_as_it_did_and_trains_on(fifth, tmp_path):
+    message, expected = fifth["photo"]
+    found = vt.photo_prior((16, 16), weights=STORED / "release_0.5_photo.npz")(*message)
+    assert relative(torch.stack(found), torch.stack(expected)) < 1e-5
+    shutil.copy(STORED / "release_0.5_photo.ckpt", tmp_path / "last.ckpt")
+    train = f"train-photo-prior {ten_pictures(tmp_path)} --out {tmp_path} --batch-size 2 --hidden 2"
+    assert main([*train.split(), "--steps=20"]) == 0  # It had ended, so no step is left.
+    again = vt.photo_prior((16, 16), weights=tmp_path / "photo.npz")(*message)
+    assert relative(again[0], expected[0]) < 1e-5
+
+
 def sparse_problem(rows, nonzeros, **options):
     sizes = {"steps_per_epoch": 2, "validation_size": 4}
     sources = data.RandomMatrix(rows, 16), data.SparseSignals(nonzeros)
@@ -254,8 +312,8 @@ def test_checkpoints_of_earlier_releases_resume(name):
     assert not torch.equal(torch.nn.utils.parameters_to_vector(module.net.parameters()), before)
 
 
-def test_the_pickles_hold_every_released_module(pickled, second, third, fourth):
-    stores = pickled, second, third, fourth
+def test_the_pickles_hold_every_released_module(pickled, second, third, fourth, fifth):
+    stores = pickled, second, third, fourth, fifth
     models = [model for stored in stores for model, *_ in stored["models"].values()]
     held = {
         kind.__name__
