@@ -152,7 +152,7 @@ def _spelled_out(arguments: Sequence[str]) -> list[str]:
             result += [f"--data.{key}={kind}", f"--data.{key}.{argument}={value}"]
             result += ["--task=automatic"] * (flag == "--signals")
         else:
-            result += ["--config", config_path(value, arguments)]
+            result += ["--config", config_path(value)]
     flags = {word.partition("=")[0] for word in arguments}
     is_search = "--measurements" in flags and bool(flags & {"--shape", "--effort"})
     return result + ["--task=automatic"] * is_search

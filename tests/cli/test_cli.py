@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+import yaml
 from helpers import STORED, disturb, mean_db, relative
 
 import vamp_torch as vt
 from vamp_cli.experiments import scale, speed
 from vamp_cli.main import main
+from vamp_training.shipped import config_path
 
 pytestmark = pytest.mark.host
 CONFIG = STORED / "config.yaml"
@@ -210,9 +212,20 @@ def test_reproduce(tmp_path):
     assert easy == pytest.approx([-36] * 4, abs=4)
 
 
-@pytest.mark.parametrize("config", ["digits_one_bit", "digits_one_bit_plug_in"])
-def test_compare_on_images(config, tmp_path, capsys):
+PLUG_IN = """
+model:
+  prior:
+    class_path: vamp_torch.PlugIn
+    init_args: {denoiser: {class_path: vamp_torch.CNNDenoiser}, shape: [1, 28, 28], var: 0.1}
+"""
+
+
+@pytest.mark.parametrize("changes", ["model: {}", PLUG_IN], ids=["neural", "plug-in"])
+def test_compare_on_images(changes, tmp_path, capsys):
     pytest.importorskip("deepinv")
+    settings = yaml.safe_load(Path(config_path("digits_one_bit")).read_text())
+    settings["model"] |= yaml.safe_load(changes)["model"]
+    (config := tmp_path / "digits.yaml").write_text(yaml.safe_dump(settings))
     small = (
         f"--config {config} --model.iterations=2 --model.pretrain_steps=2 "
         "--trainer.max_epochs=1 "

@@ -2,7 +2,6 @@
 
 import csv
 import signal
-from pathlib import Path
 
 import lightning
 import numpy as np
@@ -19,12 +18,10 @@ from vamp_training import data as sources
 from vamp_training.checkpoints import read_checkpoint
 from vamp_training.fitting import Experiment, errors_on
 from vamp_training.module import VAMPModule
-from vamp_training.shipped import config_path
 
 pytestmark = pytest.mark.host
 CONFIGS = sorted((ROOT / "configs").glob("*.yaml"))
 CONFIGS = [path for path in CONFIGS if "task: " not in path.read_text()]
-CONFIGS = [path for path in CONFIGS if not path.stem.endswith("one_bit_plug_in")]  # Run elsewhere.
 
 
 def test_training_data_is_fresh_and_validation_data_is_fixed():
@@ -285,31 +282,3 @@ def test_stored_files_of_format_1_still_open(tmp_path):
     resume = "--resume", str(STORED / "format_1.ckpt"), "--trainer.max_epochs=3"
     assert main(["fit", *fit_arguments(tmp_path, *resume)]) == 0
     assert read_checkpoint(tmp_path / "version_0/last.ckpt")["global_step"] == 15
-
-
-@pytest.mark.parametrize(
-    ("arguments", "name"),
-    [
-        ([], "photos_one_bit"),
-        (["--model.prior.hidden=8", "--out", "runs/PlugIn"], "photos_one_bit"),
-        (["--model.prior.init_args.denoiser.init_args.hidden", "8"], "photos_one_bit_plug_in"),
-        (["--model.prior.probes=2"], "photos_one_bit_plug_in"),
-        (["--model.prior", '{"init_args": {"var": 0.2}}'], "photos_one_bit_plug_in"),
-        (["--config", "more.yaml"], "photos_one_bit_plug_in"),
-    ],
-)
-def test_commands_for_a_plug_in_still_get_one(arguments, name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("more.yaml").write_text("model:\n  prior:\n    init_args:\n      mean: 0.3\n")
-    assert Path(config_path("photos_one_bit", arguments)).stem == name
-
-
-@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
-def test_an_image_run_with_a_plug_in_resumes_under_its_old_name(tmp_path):
-    small = ["--config=photos_one_bit", f"--out={tmp_path}", "--model.pretrain_steps=1"]
-    small += ["--data.steps_per_epoch=1", "--data.validation_size=1", "--model.iterations=1"]
-    Experiment([*small, "--model.prior.probes=1", "--trainer.max_epochs=1"]).train()
-    last = f"--resume={tmp_path}/version_0/last.ckpt"
-    resumed = Experiment([*small, last, "--trainer.max_epochs=2"])
-    assert isinstance(resumed.train().prior, vt.PlugIn)
-    assert resumed.trainer.global_step == 2
