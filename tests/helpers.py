@@ -1,3 +1,5 @@
+import shutil
+import sysconfig
 from pathlib import Path
 
 import lightning
@@ -12,6 +14,7 @@ import vamp_torch as vt
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "stored"
+VAMP = shutil.which("vamp", path=sysconfig.get_path("scripts")) or shutil.which("vamp")
 
 
 def array(tensor):

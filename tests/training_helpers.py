@@ -6,7 +6,7 @@ import sys
 
 import lightning
 import pytest
-from helpers import ROOT, STORED
+from helpers import ROOT, STORED, VAMP
 
 import vamp_torch as vt
 from vamp_training import data as sources
@@ -42,7 +42,7 @@ def in_subprocess(arguments, **options):
         "PYTHONPATH": str(ROOT / "tests"),
         "MASTER_ADDR": "127.0.0.1",
     }
-    command = [sys.executable, "-m", "vamp_training", "fit", *arguments]
+    command = [sys.executable, VAMP, "fit", *arguments]
     return subprocess.run(
         command, env=environment, capture_output=True, text=True, timeout=300, **options
     )

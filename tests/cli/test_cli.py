@@ -11,7 +11,7 @@ import pytest
 import scipy.io
 import torch
 import yaml
-from helpers import STORED, disturb, mean_db, relative
+from helpers import STORED, VAMP, disturb, mean_db, relative
 
 import vamp_torch as vt
 from vamp_cli.experiments import scale, speed
@@ -188,7 +188,7 @@ def test_an_interrupt_or_a_full_disk_leaves_earlier_output(fault, code, problem,
 
 
 def test_help_imports_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "vamp_training", "recover", "--help"]
+    command = [sys.executable, "-X", "importtime", VAMP, "recover", "--help"]
     run = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--measurements" in run.stdout
     assert not any(f" {name}\n" in run.stderr for name in ("torch", "numpy", "lightning"))

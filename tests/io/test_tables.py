@@ -15,7 +15,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 from file_cases import MATRIX_TEXTS, save_v73
-from helpers import relative
+from helpers import VAMP, relative
 from sklearn.datasets import dump_svmlight_file
 
 import vamp_torch as vt
@@ -383,7 +383,7 @@ def test_a_narrow_console():
         ("fit --help", b"log10"),
         ("recover --matrix A.npy --measurements y.csv --out x.npy", b"'beta' became +1"),
     ):
-        command = [sys.executable, "-m", "vamp_training", *line.split()]
+        command = [sys.executable, VAMP, *line.split()]
         assert expected in subprocess.check_output(command, env=environment)
 
 
