@@ -1,7 +1,6 @@
 """Saved networks: tensors and plain values only, so that loading runs no code from the file."""
 
 import copy
-import inspect
 import math
 import os
 from typing import Any
@@ -30,8 +29,6 @@ from .files import load_torch, save_torch
 FORMAT = "vamp-torch network"
 VERSION = 1
 _MOST_ENTRIES = 2**28  # Of a signal. Its messages would take tens of gigabytes.
-_LATER_OPTIONS = ("precisions", "update", "rescale", "noise_range", "hard_out", "channels_last")
-_LATER_TENSORS = "gain", "levels"  # These are None unless they are used.
 _LAYERS = {kind.__name__: kind for kind in (GLMVAMPLayer, VAMPLayer)}
 _UNEXPORTED = {kind.__name__: kind for kind in (PlainMatrix, LearnedConvolution, RealSignals)}
 _DTYPES = {
@@ -151,7 +148,7 @@ def _encode(value: Any) -> Any:
             parts = {role: _encode(getattr(value, role)) for role in ("prior", "channel")}
             return {"layer": name, **parts, "options": layer_options(value)}
         if isinstance(value, Part) and _loadable(name) is type(value):
-            arguments = _without_later_defaults(value)
+            arguments = value.arguments()
             if not any(map(_is_code, arguments.values())):
                 return {"class": name, "arguments": {k: _encode(v) for k, v in arguments.items()}}
         return {"own": name}
@@ -164,20 +161,6 @@ def _loadable(name: str) -> type[Part] | None:
     """The library's own part of this name. Loading a file builds no other class."""
     kind = _UNEXPORTED.get(name) or exported(name)
     return kind if isinstance(kind, type) and issubclass(kind, Part) else None
-
-
-def _without_later_defaults(part: Part) -> dict[str, Any]:
-    """An option that format 1's first release lacks is left out unless it is used.
-
-    That release can then read any network that it could have built.
-    """
-    defaults = inspect.signature(type(part).__init__).parameters
-    return {
-        name: value
-        for name, value in part.arguments().items()
-        if (name not in _LATER_OPTIONS or value != defaults[name].default)
-        and (name not in _LATER_TENSORS or value is not None)
-    }
 
 
 def _is_code(value: Any) -> bool:
