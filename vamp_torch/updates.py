@@ -116,7 +116,7 @@ class CautiousADMMUpdate(ADMMUpdate):
     """
 
     def limited(self, x1: Estimate) -> Estimate:
-        least, most = self.prior.divergence_range or _DIVERGENCE_RANGE
+        least, most = _DIVERGENCE_RANGE
         return x1._replace(odds=x1.odds.clamp(1 / most - 1, 1 / least - 1))
 
     def _step(

@@ -85,7 +85,7 @@ def test_declaring_convexity_brings_the_convex_solver():
     A = (torch.randn(30, 1) * 3 + torch.randn(30, 60) + 3).double() * torch.logspace(-2, 2, 60)
     y = A[:, 30:33].sum(-1) + torch.randn(30)
     prior, channel = Soft(), Additive()
-    prior.is_map = prior.is_convex = prior.is_sparsifying = channel.is_convex = True
+    prior.is_map = prior.is_convex = channel.is_convex = True
     post = vt.GLMVAMP(A, prior, channel, 1).infer(y, adaptive=True, tol=1e-9, iterations=2000)
     lasso = Lasso(5 / 30, fit_intercept=False, tol=1e-14, max_iter=10**6).fit(A, y)
     assert relative(post.mean, lasso.coef_) < 1e-4
@@ -190,9 +190,8 @@ def test_a_wrapper_provides_only_what_it_can_do():
 
 
 @pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
-@pytest.mark.parametrize("fact", [{"needs_cautious_steps": True}, {"divergence_range": (0.1, 0.9)}])
-def test_a_prior_that_needs_cautious_steps_gets_admm(fact, problem):
-    prior = type("Rough", (Normal,), fact)(9.0)
+def test_a_prior_that_needs_cautious_steps_gets_admm(problem):
+    prior = type("Rough", (Normal,), {"needs_cautious_steps": True})(9.0)
     assert vt.solve(problem[0], problem[2][0], prior, vt.AWGN(1e-2)).method == "admm"
 
 

@@ -63,15 +63,12 @@ class Prior(Denoiser):
     """
 
     group_size: int = 1
-    needs_cautious_steps: bool = derived(lambda prior: prior.divergence_range is not None)
+    needs_cautious_steps: bool = False
     regime: str = derived(_usual_regime)
     needs_units: bool = False
     is_pretrained: bool = derived(_has_nothing_to_fit)
     learns_variance: bool = False
     pretraining_rate: float = 6e-3
-    # Release 0.2 asked for these two facts, so a user's prior may still declare them.
-    divergence_range: tuple[float, float] | None = None
-    is_sparsifying: bool = derived(lambda prior: prior.is_map)
 
     @abstractmethod
     def forward(self, r: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:

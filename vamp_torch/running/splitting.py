@@ -52,7 +52,7 @@ class Splitting(Stepper):
 
         self.anderson = _Anderson()
         self.epoch_end = 0 if count < _WARM_UP else round(_EPOCH_GROWTH * count) + _LEAST_EPOCH
-        least = gamma * _least_odds(operator) if layer.prior.is_sparsifying else 0 * gamma
+        least = gamma * _least_odds(operator) if layer.prior.is_map else 0 * gamma
         gamma = _towards(gamma, torch.maximum(denoised.gamma, least), coupled.gamma)
         tau = _towards(tau, denoised.tau, coupled.tau)
         kept = _with_precisions(messages, denoised, gamma, tau)
