@@ -1,8 +1,11 @@
-"""The public interface as plain data. `python tests/interface.py` prints it, for a new release."""
+"""The documented interface as plain data. `python tests/interface.py` prints it, for a release."""
 
 import argparse
 import inspect
 import json
+import re
+
+from helpers import ROOT
 
 import vamp_torch as vt
 import vamp_training
@@ -12,12 +15,8 @@ from vamp_training import data
 from vamp_training.fitting import Experiment
 from vamp_training.module import VAMPModule
 
-METHODS = ("forward", "infer", "compile", "sample", "check", "log_partition", "log_likelihood")
-METHODS += ("moments", "adjoint", "to_dense", "lmmse", "denoise", "couple", "draw", "prepare")
-METHODS += ("__call__", "notes", "activity", "spectrum", "correction", "per_signal")
-METHODS += ("fit_temperature", "load_from_checkpoint", "fit", "predict", "predict_proba")
-METHODS += ("predict_log_proba", "decision_function", "unmeasured", "at_size", "least_precision")
-METHODS += ("from_signals", "set_units", "with_operator", "fit_error_bars", "about")
+REFERENCE = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.md"))
+DOCUMENTED = set(re.findall(r"\w+", " ".join(re.findall(r"members: \[(.*)\]", REFERENCE))))
 
 
 def parameters(function):
@@ -43,7 +42,7 @@ def signatures():
     for name, item in public_objects().items():
         if item is not vt.ConvergenceWarning:
             found[name] = parameters(item)
-        for method in METHODS if inspect.isclass(item) else ():
+        for method in sorted(DOCUMENTED) if inspect.isclass(item) else ():
             function = getattr(item, method, None)
             if getattr(function, "__module__", "").startswith("vamp_"):
                 found[f"{name}.{method}"] = parameters(function)

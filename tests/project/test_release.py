@@ -65,12 +65,18 @@ def test_the_guard_tells_additions_from_breaks(change, accepted):
     assert accepts_the_same_calls(interface.parameters(change), old) == accepted
 
 
+def is_documented(name):
+    owner, _, member = name.rpartition(".")
+    return member in interface.DOCUMENTED or not owner.rpartition(".")[2][:1].isupper()
+
+
 def test_signatures():
     current = interface.signatures()
     broken = [
         name
         for name, old in released("signatures")
-        if name not in current or not accepts_the_same_calls(current[name], old)
+        if is_documented(name)
+        and not (name in current and accepts_the_same_calls(current[name], old))
     ]
     assert broken == []
 
