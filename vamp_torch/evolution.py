@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .channels.base import Channel
+from .engine.starts import VAGUE
 from .layer import require_model
 from .messages import Estimate, bounded
 from .operators.base import Operator
 from .operators.convert import as_operator
 from .priors.base import Prior
-from .running.starts import VAGUE
 from .support.checks import as_finite, as_shape, require_choice, require_count
 from .support.special import abs2
 

@@ -6,19 +6,19 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .amplitude import Slopes, amplitude_step, slopes_of_prior, stretched
 from .channels.awgn import AWGN
 from .channels.base import Channel
 from .messages import Estimate, LearnedFactors, Measurements, Messages, blend, damp, extrinsic
 from .operators.base import Operator
-from .precisions import PRECISIONS, Precisions
 from .priors.base import Prior
-from .regimes import UPDATES, update_for
+from .rules.amplitude import Slopes, amplitude_step, slopes_of_prior, stretched
+from .rules.precisions import PRECISIONS, Precisions
+from .rules.regimes import UPDATES, update_for
+from .rules.updates import PaperUpdate
 from .support.checks import require_choice, require_damping
 from .support.declaring import once_a_pass
 from .support.floats import own_precision
 from .support.parameters import shallow_copy
-from .updates import PaperUpdate
 
 
 class GLMVAMPLayer(nn.Module):

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .engine.given import with_parameters
+from .engine.inputs import checked_measurements
 from .network import GLMVAMP
-from .running.given import with_parameters
-from .running.inputs import checked_measurements
 from .support.floats import own_precision
 from .support.special import abs2
 

@@ -12,22 +12,14 @@ from torch import Tensor, nn
 
 from .channels.awgn import AWGN
 from .channels.base import Channel
-from .layer import GLMVAMPLayer, VAMPLayer, require_model
-from .messages import LearnedFactors, Measurements, Messages
-from .operators.base import Operator
-from .operators.blocks import Blocks
-from .precisions import Precisions
-from .priors.base import Prior
-from .priors.stationary import StationaryPrior
-from .results import ConvergenceWarning, Posterior, widening_for, with_own_messages
-from .running.calls import LayerCalls
-from .running.given import with_parameters
-from .running.gradient_limit import is_deep
-from .running.inference import Inference, Problem, adaptive_stepper
-from .running.inputs import checked_measurements
-from .running.record import Record
-from .running.sampling import draw, require_posterior_means
-from .running.stack import (
+from .engine.calls import LayerCalls
+from .engine.given import with_parameters
+from .engine.gradient_limit import is_deep
+from .engine.inference import Inference, Problem, adaptive_stepper
+from .engine.inputs import checked_measurements
+from .engine.record import Record
+from .engine.sampling import draw, require_posterior_means
+from .engine.stack import (
     check_outcome,
     for_any_batch,
     is_plain_inference,
@@ -35,8 +27,16 @@ from .running.stack import (
     run_layers,
     run_loop,
 )
-from .running.starts import STARTS, first_messages, is_alike
-from .running.steppers import FixedDamping
+from .engine.starts import STARTS, first_messages, is_alike
+from .engine.steppers import FixedDamping
+from .layer import GLMVAMPLayer, VAMPLayer, require_model
+from .messages import LearnedFactors, Measurements, Messages
+from .operators.base import Operator
+from .operators.blocks import Blocks
+from .priors.base import Prior
+from .priors.stationary import StationaryPrior
+from .results import ConvergenceWarning, Posterior, widening_for, with_own_messages
+from .rules.precisions import Precisions
 from .support.checks import fixed, require_choice, require_count, require_tolerance
 from .support.cpu import keep_temporaries
 from .support.floats import full_convolutions, full_sums, own_precision

@@ -5,7 +5,7 @@ import torch
 from helpers import mean_db, relative
 
 import vamp_torch as vt
-from vamp_torch.amplitude import slopes_in_scale
+from vamp_torch.rules.amplitude import slopes_in_scale
 
 ROWS, COLUMNS, NONZEROS = 2048, 512, 16
 RMS = (NONZEROS / ROWS) ** 0.5

@@ -6,7 +6,7 @@ from helpers import disturb, photograph, psnr, relative
 
 import vamp_torch as vt
 from vamp_cli.main import main
-from vamp_torch.block_precisions import MeasuredPerBlock, PerBlock
+from vamp_torch.rules.block_precisions import MeasuredPerBlock, PerBlock
 
 SHAPE = 64, 64
 CHANNELS = {

@@ -179,5 +179,5 @@ def test_a_scene_behind_a_diffuser_comes_to_agree_with_y(width, snr_db, monkeypa
         return A(vt.solve(A, y, prior, vt.AWGN(noise_var)).mean - x).square().mean()
 
     with_growing_step = misfit()
-    monkeypatch.setattr("vamp_torch.updates._MOST_STIFFENING", 1)
+    monkeypatch.setattr("vamp_torch.rules.updates._MOST_STIFFENING", 1)
     assert with_growing_step < misfit() / 4

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..channels.awgn import AWGN
 from ..channels.base import Channel, for_both_parts
+from ..engine.divergence import check_result
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages, blend, bounded, extrinsic
 from ..operators.cholesky import lmmse_entries, regress_by_gram
@@ -19,7 +20,6 @@ from ..operators.link import (
     whitened,
     with_enough_digits,
 )
-from ..running.divergence import check_result
 from ..support.checks import (
     as_finite,
     as_tensor,

@@ -8,9 +8,9 @@ from torch import Tensor
 from ..channels.base import Channel
 from ..messages import Measurements, bounded
 from ..operators.base import Operator
-from ..running.slopes import Residuals
 from ..support.readback import holds
 from ..support.special import abs2
+from ..tuning.slopes import Residuals
 
 _MOST_STEPS = 12  # Gaussian noise needs one, and a converter that nearly always clips about six.
 _NEGLIGIBLE_GAIN = 0.05  # In nats over all of y.

@@ -7,11 +7,11 @@ from ..channels.masking import nan_where_missing
 from ..messages import Measurements, bounded
 from ..operators.base import Operator
 from ..operators.matrix_free import with_rows
-from ..regimes import UNIT_FREE
-from ..running.silence import empty_rows
-from ..running.slopes import Residuals
+from ..rules.regimes import UNIT_FREE
 from ..support.random import draw_like, seeded
 from ..support.special import abs2
+from ..tuning.silence import empty_rows
+from ..tuning.slopes import Residuals
 from .chance import Chance, fit_chance
 from .methods import Method
 from .models import Model

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ..engine.inference import Inference, Problem
+from ..engine.starts import first_messages
+from ..engine.steppers import AdaptiveDamping, Stepper
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages
 from ..operators.base import Operator
 from ..results import Posterior
-from ..running.inference import Inference, Problem
-from ..running.starts import first_messages
-from ..running.steppers import AdaptiveDamping, Stepper
 from ..support.progress import counting
 from .models import Model
 

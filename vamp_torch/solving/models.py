@@ -29,12 +29,12 @@ from ..priors.l1 import L1
 from ..priors.mixture import Discrete, GaussianMixture
 from ..priors.photo import photo_prior
 from ..priors.wavelets import WaveletShrinkage
-from ..regimes import CONVEX, UNIT_FREE, Regime, regime_of
-from ..running.sizing import LEAST_ENERGY, at_energy, energy_of_z, flat_fit, resized
-from ..running.tunable import can_be_resized, tells_size_weakly, tuned_labels
+from ..rules.regimes import CONVEX, UNIT_FREE, Regime, regime_of
 from ..support.checks import require_choice
 from ..support.options import Message, Option
 from ..support.parameters import shallow_copy
+from ..tuning.sizing import LEAST_ENERGY, at_energy, energy_of_z, flat_fit, resized
+from ..tuning.tunable import can_be_resized, tells_size_weakly, tuned_labels
 from .chance import Chance, fit_chance
 
 PRIORS: dict[str, Callable[..., Prior]] = {

@@ -13,16 +13,16 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from ..engine.steppers import FixedDamping
 from ..messages import Measurements, Messages, bounded
 from ..operators.base import Operator
 from ..operators.basis import DCTBasis
 from ..operators.blocks import Blocks
 from ..operators.matrix_free import with_rows
-from ..running.silence import empty_rows
-from ..running.steppers import FixedDamping
+from ..rules.updates import FIRST_SLACK
 from ..support.random import draw_like, seeded
 from ..support.special import abs2
-from ..updates import FIRST_SLACK
+from ..tuning.silence import empty_rows
 from .methods import METHODS, Method
 from .models import Model
 

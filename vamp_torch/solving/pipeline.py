@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from ..engine.inputs import checked_measurements
 from ..messages import Measurements
-from ..regimes import UNIT_FREE
-from ..running.inputs import checked_measurements
+from ..rules.regimes import UNIT_FREE
 from .answer import Answer
 from .design import Design
 from .gaps import Gaps, reach_of, variance_in_holes

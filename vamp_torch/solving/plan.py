@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ..denoiser import over_groups
+from ..engine.splitting import Splitting
+from ..engine.steppers import AdaptiveDamping, FixedDamping
+from ..engine.turning import Turning
 from ..messages import Measurements
 from ..operators.blocks import Blocks
 from ..operators.cholesky import work_of
-from ..regimes import UNIT_FREE
-from ..running.splitting import Splitting
-from ..running.steppers import AdaptiveDamping, FixedDamping
-from ..running.tunable import tells_size_weakly
-from ..running.turning import Turning
+from ..rules.regimes import UNIT_FREE
+from ..tuning.tunable import tells_size_weakly
 from .answer import Answer
 from .choosing import Choice, better, clearly_better, finer, unsettled, with_doubt
 from .design import Design

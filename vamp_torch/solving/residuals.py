@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..running.slopes import Residuals
 from ..support.special import abs2
+from ..tuning.slopes import Residuals
 
 # A finding must be beyond chance, by so many standard errors, and must also be large: no model of
 # measured data is exact, so with enough measurements some fault is always beyond chance.

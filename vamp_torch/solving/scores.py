@@ -9,17 +9,17 @@ from torch import Tensor
 
 from ..channels.base import Channel
 from ..denoiser import over_groups
+from ..engine.significance import LEAST_NATS, significance_of
 from ..layer import GLMVAMPLayer
 from ..messages import Estimate, Measurements, Messages, extrinsic
 from ..operators.base import Operator
-from ..regimes import NEURAL, regime_of
 from ..results import Posterior
-from ..running.significance import LEAST_NATS, significance_of
-from ..running.silence import empty_rows
-from ..running.sizing import energy_of_z
-from ..running.slopes import Residuals
-from ..running.tunable import tells_size_weakly
+from ..rules.regimes import NEURAL, regime_of
 from ..support.special import abs2, log_normal
+from ..tuning.silence import empty_rows
+from ..tuning.sizing import energy_of_z
+from ..tuning.slopes import Residuals
+from ..tuning.tunable import tells_size_weakly
 from .chance import Chance, fit_chance
 from .residuals import are_too_large, follow_a_trend, unexplained_variance
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..channels.base import Channel
+from ..engine.inputs import over_the_batch, with_mask, without_unmeasured
 from ..operators.base import Operator
 from ..operators.basis import basis_of
 from ..operators.blocks import Blocks
@@ -18,7 +19,6 @@ from ..operators.dense import Dense, require_products
 from ..operators.probing import are_alike, fingerprint
 from ..priors.base import Prior
 from ..results import ConvergenceWarning, Posterior
-from ..running.inputs import over_the_batch, with_mask, without_unmeasured
 from ..support import checks
 from ..support.floats import doubled, has_doubles, moved, own_precision
 from ..support.sizes import signals_in_a_chunk

@@ -15,12 +15,12 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..engine.steppers import FixedDamping
 from ..messages import extrinsic
 from ..operators.cholesky import work_of
 from ..operators.sparse import as_coordinates
 from ..priors.base import Prior
 from ..results import ConvergenceWarning
-from ..running.steppers import FixedDamping
 from ..solving.answer import Answer
 from ..solving.design import Design
 from ..solving.methods import METHODS, Method

@@ -13,12 +13,12 @@ from ..operators.base import Operator
 from ..priors.base import Prior
 from ..results import Iterate, Posterior
 from ..support.readback import readable
+from ..tuning.tuner import Tuner
 from .change import relative_change, scale_free_change
 from .divergence import advice_for, fits_dtype
 from .loop import iterate
 from .splitting import Splitting
 from .steppers import AdaptiveDamping, Iteration, Stepper
-from .tuning import Tuner
 
 _DEFAULT_TOLERANCE = 1e-3  # With no `tol`, a change below this counts as converged.
 

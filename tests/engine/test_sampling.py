@@ -10,7 +10,7 @@ from helpers import one_bit, photograph, psnr, relative
 from model_cases import MODELS
 
 import vamp_torch as vt
-from vamp_torch.running import sampling
+from vamp_torch.engine import sampling
 
 
 def gaussian_problem(kind, dtype):

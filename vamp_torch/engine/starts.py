@@ -11,7 +11,7 @@ from ..operators.probing import chirp
 from ..priors.base import Prior
 from ..support.checks import broadcasts_to, require, require_choice
 from ..support.special import abs2
-from .sizing import at_energy
+from ..tuning.sizing import at_energy
 
 STARTS = ("paper", "prior", "spectral")
 VAGUE = 1e-8  # The paper's first γ and τ.

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .messages import Estimate, Messages, blend, bounded, extrinsic, precision_ratio
-from .operators.base import Operator
+from ..messages import Estimate, Messages, blend, bounded, extrinsic, precision_ratio
+from ..operators.base import Operator
+from ..priors.base import Prior
+from ..support.cpu import constant
+from ..support.special import abs2
 from .precisions import Precisions
-from .priors.base import Prior
-from .support.cpu import constant
-from .support.special import abs2
 
 # ADMM's step size is at least the paper's γ₁ over this, so that a vague start is soon left.
 _MOST_LAG = 30

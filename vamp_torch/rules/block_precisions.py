@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .denoiser import Denoiser
-from .messages import Estimate, Messages, bounded, precision_ratio, summarise
-from .operators.base import Operator
-from .operators.blocks import Blocks
-from .operators.convert import as_operator
-from .support.special import abs2
+from ..denoiser import Denoiser
+from ..messages import Estimate, Messages, bounded, precision_ratio, summarise
+from ..operators.base import Operator
+from ..operators.blocks import Blocks
+from ..operators.convert import as_operator
+from ..support.special import abs2
 
 _CLAIM_WEIGHT = 16.0  # The denoiser's own claim of its error counts as so many measurements.
 _MOST_CLAIM = 4.0  # Over all of the residual. The paper's vague start claims far more.

@@ -11,16 +11,16 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from ..amplitude import slopes_in_scale, stretched
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages
 from ..operators.base import Operator
+from ..rules.amplitude import slopes_in_scale, stretched
 from ..support.parameters import shallow_copy
 from .silence import empty_rows, silent_directions, with_zeros_observed
 from .sizing import log_growth
 from .slopes import Residuals, Slopes, slopes_in
+from .steps import LONGEST_STEP, Feedback, curvature_of_noise, newton_step
 from .tunable import Tuned, can_be_resized, can_stretch, only_shifts_z, redundant_scale, select
-from .tuning_steps import LONGEST_STEP, Feedback, curvature_of_noise, newton_step
 
 _FAR_OFF = 0.9 * LONGEST_STEP  # A step so long says that the parameter is still far off.
 _CHANGE_OF_A_STEP = 0.01  # A parameter that is 10% off moves the estimate by about 0.1%.

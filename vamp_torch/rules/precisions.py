@@ -4,14 +4,14 @@ from typing import Any, Self
 
 from torch import Tensor
 
+from ..denoiser import Denoiser
+from ..messages import Estimate, Messages, precision_ratio
+from ..operators.base import Operator
+from ..operators.cholesky import require_affordable
+from ..operators.convert import as_operator
+from ..support.cpu import mean_of, times
+from ..support.special import abs2
 from .block_precisions import PerBlock
-from .denoiser import Denoiser
-from .messages import Estimate, Messages, precision_ratio
-from .operators.base import Operator
-from .operators.cholesky import require_affordable
-from .operators.convert import as_operator
-from .support.cpu import mean_of, times
-from .support.special import abs2
 
 
 class Shared:

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..amplitude import Slopes, slopes_of_observation
 from ..denoiser import Denoiser
 from ..layer import GLMVAMPLayer
 from ..messages import Estimate, Measurements, Messages, bounded
 from ..operators.base import Operator
 from ..priors.base import Prior
-from ..regimes import regime_of
 from ..results import ConvergenceWarning
+from ..rules.amplitude import Slopes, slopes_of_observation
+from ..rules.regimes import regime_of
 from ..support.random import draw_like
 from ..support.readback import fails
 from ..support.sizes import signals_in_a_chunk

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .messages import Estimate, Messages
-from .support.cpu import constant, mean_of
+from ..messages import Estimate, Messages
+from ..support.cpu import constant, mean_of
 
 _LONGEST_STEP = 0.7  # A factor of 2. The evidence is far from quadratic over a wider range.
 

@@ -2,10 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from .channels.base import Channel
+from ..channels.base import Channel
+from ..priors.base import Prior
+from ..support.checks import require_choice
 from .precisions import Precisions
-from .priors.base import Prior
-from .support.checks import require_choice
 from .updates import ADMMUpdate, CautiousADMMUpdate, PaperUpdate, UnitFreeADMMUpdate
 
 

@@ -1,0 +1,1 @@
+"""The variants of an iteration: its precisions, its update, and its step in amplitude."""

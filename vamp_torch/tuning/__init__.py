@@ -1,0 +1,1 @@
+"""Self-tuning: each signal's parameters, from the evidence of its messages."""
