@@ -9,8 +9,9 @@ from torch import Tensor
 from .messages import Estimate, direct_where_hooks_only_watch, summarise, summarise_entries
 from .support.checks import broadcasts_to
 from .support.declaring import derived, optional, shortcut_for
+from .support.modules import is_hooked, is_own, registered, substitute, viewed
 from .support.options import Message, Option
-from .support.parameters import Part, is_hooked, is_own, shallow_copy
+from .support.parameters import Part
 
 
 class Denoiser(Part):
@@ -79,7 +80,7 @@ class Denoiser(Part):
     @property
     def treats_signals_alike(self) -> bool:
         """Whether that is sure, but for the values that it declares for each signal."""
-        parts = (each for each in self._modules.values() if isinstance(each, Denoiser))
+        parts = (each for each in self.children() if isinstance(each, Denoiser))
         is_known = self.splits_by_signal and not (self.is_hooked or self.holds_foreign_code)
         return is_known and all(part.treats_signals_alike for part in parts)
 
@@ -117,15 +118,10 @@ class Denoiser(Part):
         def is_free(name: str) -> bool:
             if self.is_switched_off(name):
                 return self.constraints()[name].domain == "below half"
-            raw = self._parameters.get(f"raw_{name}")
+            raw = registered(self, f"raw_{name}")
             return raw is not None and (self.has_components or raw.shape[-1:] <= (1,))
 
         return list(filter(is_free, self.constraints()))
-
-    def substitute(self, key: str, tensor: Tensor) -> None:
-        """Put a plain tensor of any shape in the place of a parameter or a buffer."""
-        store: dict[str, Any] = self._parameters if key in self._parameters else self._buffers
-        store[key] = tensor
 
     def stretched(self, name: str, log_factor: Tensor) -> Tensor:
         """`raw_<name>` for a signal that is exp(log_factor) times as large, of shape (..., 1)."""
@@ -136,10 +132,10 @@ class Denoiser(Part):
     def _given_tensors(self) -> Iterator[tuple[str, str, Tensor, int]]:
         """Each declared value: its name, where it is stored, and how many axes one signal has."""
         for name in self.constraints():
-            if (raw := self._parameters.get(f"raw_{name}")) is not None:
+            if (raw := registered(self, f"raw_{name}")) is not None:
                 yield name, f"raw_{name}", raw, 2 if self.has_components else 1
         for key, axes in self._buffer_axes.items():
-            if (buffer := self._buffers.get(key)) is not None:
+            if (buffer := registered(self, key)) is not None:
                 yield key.removeprefix("packed_"), key, buffer, axes
 
     def batch_shapes(self) -> dict[str, torch.Size]:
@@ -147,7 +143,7 @@ class Denoiser(Part):
         shapes = {
             name: t.shape[:-axes] for name, _, t, axes in self._given_tensors() if t.ndim > axes
         }
-        for child in self._modules.values():
+        for child in self.children():
             shapes = shapes | child.batch_shapes() if isinstance(child, Denoiser) else shapes
         return shapes
 
@@ -155,11 +151,11 @@ class Denoiser(Part):
         """This part for some signals of a batch, counted as if the batch were flat."""
         if not self.batch_shapes():
             return self
-        view = shallow_copy(self)
+        view = viewed(self)
         for _, key, tensor, axes in self._given_tensors():
             if tensor.ndim > axes:
                 whole = tensor.detach().expand(*batch, *tensor.shape[-axes:])
-                view.substitute(key, whole.reshape(-1, *tensor.shape[-axes:])[index])
+                substitute(view, key, whole.reshape(-1, *tensor.shape[-axes:])[index])
         for key, child in self.named_children():
             if isinstance(child, Denoiser):
                 setattr(view, key, child.for_signals(batch, index))

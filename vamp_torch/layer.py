@@ -18,7 +18,7 @@ from .rules.updates import PaperUpdate
 from .support.checks import require_choice, require_damping
 from .support.declaring import once_a_pass
 from .support.floats import own_precision
-from .support.parameters import shallow_copy
+from .support.modules import viewed
 
 
 class GLMVAMPLayer(nn.Module):
@@ -154,10 +154,8 @@ class GLMVAMPLayer(nn.Module):
 
     def for_signals(self, count: int, index: Tensor) -> Self:
         """This layer for some of `count` signals, if its parts hold values for each."""
-        view = shallow_copy(self)
-        view.prior = self.prior.for_signals((count,), index)
-        view.channel = self.channel.for_signals((count,), index)
-        return view
+        prior, channel = (part.for_signals((count,), index) for part in (self.prior, self.channel))
+        return viewed(self, prior=prior, channel=channel)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         # An undamped layer has no such parameter, yet should take a trained layer's weights.

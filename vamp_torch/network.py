@@ -40,7 +40,8 @@ from .rules.precisions import Precisions
 from .support.checks import fixed, require_choice, require_count, require_tolerance
 from .support.cpu import keep_temporaries
 from .support.floats import full_convolutions, full_sums, own_precision
-from .support.parameters import Part, copier, is_compiled, pack, shallow_copy, unpack
+from .support.modules import viewed
+from .support.parameters import Part, copier, is_compiled, pack, unpack
 from .support.readback import readable
 
 _PER_CALL = "pass init= to the network's call"
@@ -481,7 +482,7 @@ class GLMVAMP(Part):
             x: Those signals, (..., N). Without them, the variances stay as they are.
             operator: As for `forward`.
         """
-        unjudged = shallow_copy(self)
+        unjudged = viewed(self)
         unjudged._keep_record(None)  # noqa: SLF001
         post = unjudged.infer(y, operator)
         if x is not None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 import vamp_torch as vt
+from vamp_torch.support.modules import substitute
 from vamp_torch.support.random import seeded
 from vamp_torch.support.special import abs2
 
@@ -82,7 +83,7 @@ class SensorFit:
 
         def moved() -> SensorFit:
             for name, shift in shifts.items():
-                channel.substitute(f"raw_{name}", raws[name] + shift)
+                substitute(channel, f"raw_{name}", raws[name] + shift)
             more = gains**0.5 * unit / reach * turn
             offset = self.offset + offsets**0.5 * unit * lift - more * centre
             return replace(self, channel=channel, gain=self.gain + more, offset=offset)

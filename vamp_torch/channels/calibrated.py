@@ -9,6 +9,7 @@ from ..messages import Estimate
 from ..support.checks import as_finite, fixed, require, require_count, takes_arrays
 from ..support.declaring import derived
 from ..support.floats import doubled
+from ..support.modules import registered
 from ..support.parameters import pack, unpack
 from ..support.readback import any_nonzero
 from ..support.special import abs2
@@ -62,7 +63,8 @@ class Calibrated(WrappedChannel):
 
     @property
     def gain(self) -> Tensor | None:
-        return unpack(self.get_buffer("packed_gain")) if "packed_gain" in self._buffers else None
+        packed = registered(self, "packed_gain")
+        return None if packed is None else unpack(packed)
 
     @property
     def gains(self) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..denoiser import Denoiser
 from ..support.checks import as_mask
-from ..support.parameters import shallow_copy
+from ..support.modules import viewed
 
 
 class MaskedDenoiser(Denoiser):
@@ -30,9 +30,7 @@ class MaskedDenoiser(Denoiser):
         """This channel as it would be had it been built with the mask. All else is shared."""
         if mask is None or mask is self.mask:
             return self
-        view = shallow_copy(self)
-        view.mask = self.observed(mask)
-        return view
+        return viewed(self, mask=self.observed(mask))
 
     def prepare(self, y: Tensor, mask: Tensor | None) -> Tensor:
         """y in the form that `estimate` takes. This is done once, not in each layer."""

@@ -11,6 +11,7 @@ from ..support.checks import as_finite, fixed, require, require_measurements, ta
 from ..support.cpu import constant
 from ..support.declaring import derived, shortcut_for
 from ..support.floats import doubled, has_doubles
+from ..support.modules import registered
 from ..support.options import Message, Option
 from ..support.parameters import natural, pack, unpack
 from ..support.readback import any_nonzero
@@ -66,7 +67,7 @@ class Quantized(EntrywiseChannel):
 
     @property
     def levels(self) -> Tensor | None:
-        return self._buffers.get("output_levels")
+        return registered(self, "output_levels")
 
     def _indices(self, y: Tensor) -> Tensor:
         if self.levels is None:

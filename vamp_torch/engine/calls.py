@@ -10,7 +10,8 @@ from ..layer import GLMVAMPLayer
 from ..messages import Estimate, LearnedFactors, Measurements, Messages
 from ..operators.base import Operator
 from ..support.autograd import recomputed
-from ..support.parameters import for_one_pass, is_compiled, is_hooked
+from ..support.modules import for_one_pass, is_hooked
+from ..support.parameters import is_compiled
 from .gradient_limit import limit_gradient
 
 _OF_DAMPING = LearnedFactors._fields.index("x_damping")

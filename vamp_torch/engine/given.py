@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from ..denoiser import Denoiser
 from ..support.checks import as_finite, require
-from ..support.parameters import pack, shallow_copy
+from ..support.modules import registered, viewed
+from ..support.parameters import pack
 
 Network = TypeVar("Network", bound=nn.Module)
 
@@ -26,30 +27,30 @@ def with_parameters(net: Network, parameters: Mapping[str, Any], y: Any) -> Netw
             like.device, like.dtype.to_complex() if value.is_complex() else like.dtype
         )
 
-    def viewed(module: Any) -> Any:
-        view = shallow_copy(module)
+    def with_values(module: Any) -> Any:
+        view = viewed(module)
         for label, value in values.items():
             role, _, path = label.partition(".")
-            if role in vars(view)["_modules"]:
+            if registered(view, role) is not None:
                 setattr(view, role, _with_value(getattr(view, role), path, value, batch, label))
         return view
 
-    view = viewed(net)
-    view.layers = shallow_copy(view.layers)
+    view = with_values(net)
+    view.layers = viewed(view.layers)
     for name, layer in list(view.layers.named_children()):
-        setattr(view.layers, name, viewed(layer))
+        setattr(view.layers, name, with_values(layer))
     vars(view).update(_compiled_stack=None, _compiled_loop=None, _has_given_values=True)
     return view
 
 
 def _with_value(part: Any, path: str, value: Tensor, batch: tuple[int, ...], label: str) -> Any:
-    view, (name, _, rest) = shallow_copy(part), path.partition(".")
-    if rest and isinstance(getattr(part, name, None), Denoiser):  # As in "channel.base.noise_var".
-        setattr(view, name, _with_value(getattr(part, name), rest, value, batch, label))
-        return view
-    if path == "thresholds" and "packed_thresholds" in vars(part)["_buffers"]:
-        view.substitute("packed_thresholds", pack(value))
-        return view
+    name, _, rest = path.partition(".")
+    if rest and isinstance(
+        inner := getattr(part, name, None), Denoiser
+    ):  # "channel.base.noise_var"
+        return viewed(part, **{name: _with_value(inner, rest, value, batch, label)})
+    if path == "thresholds" and hasattr(part, "packed_thresholds"):
+        return viewed(part, packed_thresholds=pack(value))
     if path not in part.constraints():
         known = ", ".join(_declared(part)) or "nothing"
         raise ValueError(f"parameters has {label!r}, but {type(part).__name__} declares {known}.")
@@ -63,9 +64,7 @@ def _with_value(part: Any, path: str, value: Tensor, batch: tuple[int, ...], lab
     entries = -2 if part.has_components else -1
     if batch and tuple(value.shape[: value.ndim + entries + 1]) == batch:
         value = value.unsqueeze(entries)
-    vars(view)["_buffers"].pop(f"zero_{path}", None)
-    vars(view)["_parameters"][f"raw_{path}"] = constraint.to_raw(value)
-    return view
+    return part.with_raw(path, constraint.to_raw(value))
 
 
 def _declared(part: Denoiser) -> list[str]:

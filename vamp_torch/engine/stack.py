@@ -13,7 +13,8 @@ from ..operators.base import Operator
 from ..operators.dense import Dense
 from ..operators.svd import Factored
 from ..support.autograd import wants_derivatives
-from ..support.parameters import for_one_pass, is_compiled, is_hooked, is_own
+from ..support.modules import for_one_pass, is_hooked, is_own
+from ..support.parameters import is_compiled
 from ..support.readback import readable
 from .calls import LayerCalls, denoised_once, with_factors
 from .divergence import FIRST_JUDGED_ITERATION, LastStep, check_result, is_worse_than_zero

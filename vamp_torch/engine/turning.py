@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..messages import Messages
 from ..results import Iterate
-from ..support.parameters import shallow_copy
+from ..support.modules import viewed
 from ..support.special import abs2
 from .steppers import FixedDamping, Iteration
 
@@ -24,7 +24,7 @@ class Turning(FixedDamping):
     can_narrow = False
 
     def step(self, messages: Messages, now: Iteration) -> tuple[Messages, Tensor]:
-        layer, turns = shallow_copy(now.layer), now.layer.prior.turned()
+        layer, turns = viewed(now.layer), now.layer.prior.turned()
         layer.prior = turns[now.number % len(turns)]
         with layer.prior.register_forward_hook(lambda _, __, output: self._add(now, *output)):
             return layer(messages, now.data, now.operator), self.change

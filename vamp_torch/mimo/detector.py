@@ -30,7 +30,8 @@ from ..support.checks import (
     require_count,
 )
 from ..support.floats import exact_product, own_precision
-from ..support.parameters import Part, pack, shallow_copy, unpack
+from ..support.modules import viewed
+from ..support.parameters import Part, pack, unpack
 from ..support.special import abs2, parts_of, real_form
 from .constellation import Constellation, bit_labels, bit_llrs
 from .graph import GraphRefiner
@@ -134,7 +135,7 @@ class MIMODetector(Part):
         points = cast(Constellation, self.layer.prior).points
         with own_precision(points.device):
             y, h, s = checked_inputs(y, h, s, points)
-            constellation = shallow_copy(cast(Constellation, self.layer.prior))
+            constellation = viewed(cast(Constellation, self.layer.prior))
             if prior is not None:
                 prior = self._checked_prior(prior, (*h.shape[:-2], h.shape[-1]), points)
                 labels = bit_labels(len(points), points).T - 0.5 if self.output == "bit" else None

@@ -89,7 +89,7 @@ class Dense(Factored):
         self.products = products
 
     def current(self) -> Operator:
-        return self if self.products is None else Rounded(self, self.products)
+        return self if self.products is None else Rounded.of(self, self.products)
 
     def arguments(self) -> dict[str, Any]:
         rounded = {} if self.products is None else {"products": self.products}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..messages import Estimate
 from ..support.checks import as_shape, require, require_count, takes_arrays
-from ..support.parameters import shallow_copy
+from ..support.modules import viewed
 from ..support.random import seeded
 from ..support.readback import fails, readable
 from .base import Operator
@@ -100,16 +100,13 @@ class Iterative(Operator):
     def with_few_probes(self) -> Operator:
         if self._unused_signs is None or self.probes != _DEFAULT_PROBES:
             return self
-        view = shallow_copy(self)
-        view.probes = min(self.probes, math.ceil(_PROBED_ENTRIES / min(self.shape)))
-        view._unused_signs = self._unused_signs[: view.probes]  # noqa: SLF001
+        probes = min(self.probes, math.ceil(_PROBED_ENTRIES / min(self.shape)))
+        view = viewed(self, probes=probes, _unused_signs=self._unused_signs[:probes])
         view.prepare()
         return view
 
     def in_few_steps(self, steps: int) -> Operator:
-        view = shallow_copy(self)
-        view._few_steps = min(steps, self.steps)  # noqa: SLF001
-        return view
+        return viewed(self, _few_steps=min(steps, self.steps))
 
     def _estimate_spectrum(self, signs: Tensor) -> tuple[Tensor, Tensor]:
         quadrature = learned_quadrature if self._is_learned else lanczos_quadrature
@@ -138,7 +135,7 @@ class Iterative(Operator):
         return self(self.adjoint(v)) if self._wide else self.adjoint(self(v))
 
     def started_at(self, x: Tensor, z: Tensor | None) -> Operator:
-        view = shallow_copy(self)
+        view = viewed(self)
         view.guesses = x.detach(), None if z is None else z.detach()
         return view
 
@@ -236,8 +233,7 @@ class MatrixFree(Iterative):
             return self
         now = fingerprint(self)
         if now.requires_grad:
-            view = shallow_copy(self)
-            view._is_learned = True  # noqa: SLF001
+            view = viewed(self, _is_learned=True)
             view.squares, view.counts = view._estimate_spectrum(self._same_signs())  # noqa: SLF001
             return view
         if old is not None and fails(are_alike(now, old)):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..support.checks import as_shape, broadcasts_to, complex_dtype, real_dtype, takes_arrays
+from ..support.modules import registered
 from ..support.random import seeded
 from ..support.readback import fails
 from ..support.special import abs2
@@ -99,7 +100,7 @@ class DeepinvPhysics(Operator):
     @property
     def _solver(self) -> Any:
         """What solves the linear step by conjugate gradients; None if the SVD is known."""
-        return self._modules.get("iterative")
+        return registered(self, "iterative")
 
     def prepare(self) -> None:
         if self._solver is not None:
@@ -132,12 +133,15 @@ class DeepinvPhysics(Operator):
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         """Some physics keep a dtype, a device or a traced adjoint that `.to()` does not reach."""
         super()._apply(fn, recurse)
-        for own in (module.__dict__ for module in self.physics.modules()):
-            if isinstance(dtype := own.get("dtype"), torch.dtype):
-                own["dtype"] = complex_dtype(self.dtype) if dtype.is_complex else self.dtype
-            if isinstance(own.get("device"), str | torch.device):
-                own["device"] = self.device
-            own.update({name: None for name in own if name.startswith("_auto_grad_adjoint")})
+        parts: list[Any] = list(self.physics.modules())
+        for part in parts:
+            for name, value in list(vars(part).items()):
+                if name == "dtype" and isinstance(value, torch.dtype):
+                    part.dtype = complex_dtype(self.dtype) if value.is_complex else self.dtype
+                elif name == "device" and isinstance(value, str | torch.device):
+                    part.device = self.device
+                elif name.startswith("_auto_grad_adjoint"):
+                    setattr(part, name, None)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -6,7 +6,8 @@ from torch import Tensor
 from ..messages import Estimate, bounded
 from ..support.checks import complex_dtype
 from ..support.cpu import rounded_times
-from ..support.parameters import shallow_copy, unpack
+from ..support.modules import viewed
+from ..support.parameters import unpack
 from ..support.special import parts_of, real_form
 from .svd import Factored
 from .transforms import Transform
@@ -47,10 +48,12 @@ class Rounded(Factored):
 
     resolution = 0.02
 
-    def __init__(self, exact: Factored, dtype: torch.dtype) -> None:
-        vars(self).update(vars(shallow_copy(exact)))
-        self.quick = shallow_copy(exact)
-        self.quick.U, self.quick.V = _RoundedMatrix(exact.U, dtype), _RoundedMatrix(exact.V, dtype)
+    quick: Factored  # The same, with rounded U and V.
+
+    @classmethod
+    def of(cls, exact: Factored, dtype: torch.dtype) -> Factored:
+        U, V = _RoundedMatrix(exact.U, dtype), _RoundedMatrix(exact.V, dtype)
+        return viewed(exact, cls, quick=viewed(exact, U=U, V=V))
 
     def correction(self, r: Tensor, projected: Tensor, ratio: Tensor) -> Tensor:
         return self.quick.correction(r, projected, ratio)

@@ -5,7 +5,7 @@ from typing import Self
 from torch import Tensor
 
 from ..support.declaring import derived
-from ..support.parameters import shallow_copy
+from ..support.modules import viewed
 from .base import Operator
 
 
@@ -21,9 +21,7 @@ class Wrapping(Operator):
         return getattr(self, self.inner_name)
 
     def around(self, inner: Operator) -> Self:
-        view = shallow_copy(self)
-        setattr(view, self.inner_name, inner)
-        return view
+        return viewed(self, **{self.inner_name: inner})
 
     def spectrum(self) -> tuple[Tensor, Tensor | None]:
         return self.inner.spectrum()

@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from ..support.checks import as_noise_range, as_shape, require_count
 from ..support.floats import full_convolutions, own_precision
+from ..support.modules import restored
 from ..support.random import device_of
 from .base import ErrorInDecibels, Prior
 from .examples import with_noise
@@ -152,29 +153,14 @@ class PlugIn(Prior):
             raise ValueError(f"PlugIn: shape {self.shape} does not hold N = {size} entries.")
 
 
-@contextlib.contextmanager
-def _forgetting(denoiser: nn.Module) -> Iterator[None]:
+def _forgetting(denoiser: nn.Module) -> contextlib.AbstractContextManager[None]:
     """Undo what a call stores, as an iterative denoiser does for a warm start.
 
     Otherwise one y would give different answers, and the probe would see the call before it.
     """
     modules = [] if torch.compiler.is_compiling() else list(denoiser.modules())
     is_training = any(parameter.requires_grad for parameter in denoiser.parameters())
-    stores = [
-        store
-        for module in modules
-        if not (is_training and module.training)
-        for store in (vars(module), vars(module)["_buffers"])
-    ]
-    kept = [dict(store) for store in stores]
-    for store in stores:  # Copies, in case the call changes them in place.
-        store.update({key: value.clone() for key, value in store.items() if type(value) is Tensor})
-    try:
-        yield
-    finally:
-        for store, old in zip(stores, kept, strict=True):
-            store.clear()
-            store.update(old)
+    return restored([each for each in modules if not (is_training and each.training)])
 
 
 def _takes_sigma(denoiser: nn.Module) -> bool:

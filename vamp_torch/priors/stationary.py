@@ -11,7 +11,8 @@ from torch.nn import functional
 from ..messages import Estimate, summarise
 from ..support.checks import require_count
 from ..support.declaring import derived
-from ..support.parameters import pack, shallow_copy, unpack
+from ..support.modules import viewed
+from ..support.parameters import pack, unpack
 from ..support.variance_loss import variance_loss
 from .base import ErrorInDecibels
 from .homogeneous import HomogeneousUNet
@@ -82,14 +83,12 @@ class StationaryPrior(UnitFreePrior):
         return prior
 
     def turned(self) -> list[Self]:
-        views = [shallow_copy(self) for _ in range(self._turn_count)]
-        for turn, view in enumerate(views):
-            view._turn = turn  # noqa: SLF001
-        return views
+        return [viewed(self, _turn=turn) for turn in range(self._turn_count)]
 
     def stand_in(self) -> WaveletShrinkage:
         wavelets = WaveletShrinkage(self.shape).to(self.rough_var).requires_grad_(False)
-        wavelets._buffers.update(self._buffers)  # noqa: SLF001 (They say where a run starts.)
+        for name, buffer in self.named_buffers(recurse=False):  # They say where a run starts.
+            wavelets.register_buffer(name, buffer, persistent=False)
         return wavelets
 
     @property

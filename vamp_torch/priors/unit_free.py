@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ..support.checks import as_shape
-from ..support.parameters import pack, shallow_copy, unpack
+from ..support.modules import registered, viewed
+from ..support.parameters import pack, unpack
 from .base import Prior
 
 _MOST_NOISE = 0.2  # Over the root mean square of the estimate.
@@ -39,7 +40,7 @@ class UnitFreePrior(Prior):
         return zeros + level, zeros.real + self.rough_var.to(like.real)
 
     def at_size(self, var: Tensor) -> Self:
-        view = shallow_copy(self)
+        view = viewed(self)
         view.register_buffer("rough_var", var)  # From now on it is saved.
         return view
 
@@ -56,7 +57,7 @@ class UnitFreePrior(Prior):
 
     @property
     def _has_level(self) -> bool:
-        return "packed_level" in self._buffers
+        return registered(self, "packed_level") is not None
 
     def least_precision(self, mean_square: Tensor) -> Tensor:
         # A flat level inflates the mean square, so the spread is used where it is known.

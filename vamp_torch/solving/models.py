@@ -31,8 +31,8 @@ from ..priors.photo import photo_prior
 from ..priors.wavelets import WaveletShrinkage
 from ..rules.regimes import CONVEX, UNIT_FREE, Regime, regime_of
 from ..support.checks import require_choice
+from ..support.modules import substitute, viewed
 from ..support.options import Message, Option
-from ..support.parameters import shallow_copy
 from ..tuning.sizing import LEAST_ENERGY, at_energy, energy_of_z, flat_fit, resized
 from ..tuning.tunable import can_be_resized, tells_size_weakly, tuned_labels
 from .chance import Chance, fit_chance
@@ -211,23 +211,23 @@ class Model:
 
     def _channel_at(self, energy: Tensor) -> Channel:
         """The channel for z of this energy. A noise level that is tuned may not start far off."""
-        channel = shallow_copy(self.channel)
+        channel = viewed(self.channel)
         for name, constraint in channel.constraints().items():
             if name in _OF_CHANNEL and constraint.power == 2:
                 usual = (_OF_CHANNEL[name] * energy).log()
                 if name in self._not_given_in_channel:
-                    channel.substitute(f"raw_{name}", usual)
+                    substitute(channel, f"raw_{name}", usual)
                 elif f"channel.{name}" in self.tuned:
                     bounds = (usual + math.log(factor) for factor in _START_RANGE)
-                    channel.substitute(f"raw_{name}", channel.raw(name).clamp(*bounds))
+                    substitute(channel, f"raw_{name}", channel.raw(name).clamp(*bounds))
         return channel
 
     def made_dense(self) -> Self:
         """This model with the same energy in x, but with its rate held next to 1."""
-        prior, name = shallow_copy(self.prior), self.tuned_share or ""
+        prior, name = viewed(self.prior), self.tuned_share or ""
         share = getattr(prior, name)
         log_factor = (share / _DENSE_RATE).log().reshape(-1, 1) / 2
-        prior.substitute(f"raw_{name}", torch.full_like(share, _DENSE_RATE).logit())
+        substitute(prior, f"raw_{name}", torch.full_like(share, _DENSE_RATE).logit())
         model = self._with(resized(prior, list(prior.constraints()), log_factor), self.channel)
         model.dense_label = f"prior.{name}"
         model.tuned = [label for label in self.tuned if label != model.dense_label]
@@ -256,12 +256,12 @@ class Model:
         return {self.dense_label: torch.full_like(like, _DENSE_RATE)} if self.dense_label else {}
 
     def with_noise(self, noise_var: Tensor) -> Self:
-        channel = shallow_copy(self.channel)
-        channel.substitute("raw_noise_var", noise_var.log())
+        channel = viewed(self.channel)
+        substitute(channel, "raw_noise_var", noise_var.log())
         return self._with(self.prior, channel)
 
     def unmasked(self) -> Self:
-        channel = shallow_copy(self.channel)
+        channel = viewed(self.channel)
         channel.mask = None
         return self._with(self.prior, channel)
 

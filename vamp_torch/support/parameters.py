@@ -8,7 +8,7 @@ import copy
 import inspect
 from abc import ABC
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, nn
@@ -17,12 +17,11 @@ from torch.nn.utils import parametrize
 from .checks import as_tensor, fixed, require_choice
 from .declaring import MissingMethod, bypassed_methods, is_outdated
 from .floats import doubled
+from .modules import substitute, viewed
 from .options import Message, Option
 from .readback import fails, holds
 
 BY_PARAMETERS = 'pass it to the network\'s call, as in net(y, parameters={"channel.noise_var": v})'
-
-Module = TypeVar("Module", bound=nn.Module)
 
 
 class Constraint(NamedTuple):
@@ -199,6 +198,15 @@ class Part(nn.Module, ABC):
         else:
             self.register_parameter(raw_name, nn.Parameter(value, old is None or old.requires_grad))
 
+    def with_raw(self, name: str, raw: Tensor) -> Self:
+        """A view in which a declared parameter has this unconstrained form, of any shape."""
+        view = viewed(self)
+        if self.is_switched_off(name):
+            delattr(view, f"zero_{name}")
+            view.register_parameter(f"raw_{name}", None)
+        substitute(view, f"raw_{name}", raw)
+        return view
+
     def provides(self, method: str) -> bool:
         """Whether this part has an optional method, and has not changed what that bypasses."""
         if method in self._outdated or getattr(getattr(self, method), "is_missing", False):
@@ -241,44 +249,8 @@ def unpack(packed: Tensor) -> Tensor:
     return torch.view_as_complex(packed) if packed.shape[-1] == 2 else packed.squeeze(-1)
 
 
-def shallow_copy(module: Module) -> Module:
-    """A module that shares all with this one, but whose tensors and children can be replaced."""
-    view = object.__new__(type(module))
-    view.__dict__.update(module.__dict__, _compiled_call_impl=None)
-    for store in ("_parameters", "_buffers", "_modules"):
-        view.__dict__[store] = dict(module.__dict__[store])
-    return view
-
-
-def is_hooked(module: nn.Module) -> bool:
-    """Whether the module has hooks of its own. Global ones, as profilers use, do not count."""
-    forward = module._forward_hooks or module._forward_pre_hooks  # noqa: SLF001
-    return bool(forward or module._backward_hooks or module._backward_pre_hooks)  # noqa: SLF001
-
-
 def is_compiled(module: nn.Module) -> bool:
     return module._compiled_call_impl is not None  # noqa: SLF001
-
-
-def for_one_pass(module: Module) -> Module:
-    """A view that holds each of its own and its children's `once_a_pass` values.
-
-    A user's class or hook may change a parameter as it runs, so such a module stays as it is.
-    """
-    if not is_own(type(module)) or is_hooked(module):
-        return module
-    children = {name: for_one_pass(child) for name, child in module.named_children()}
-    names = getattr(type(module), "found_once", ())
-    if not names and all(child is getattr(module, name) for name, child in children.items()):
-        return module
-    view = shallow_copy(module)
-    vars(view)["_modules"].update(children)
-    vars(view).update({name: getattr(module, name) for name in names})
-    return view
-
-
-def is_own(kind: type) -> bool:
-    return kind.__module__.startswith("vamp_torch.")
 
 
 def copier(part: nn.Module, learned: bool) -> Callable[[], Any]:

@@ -10,7 +10,7 @@ from ..denoiser import over_groups
 from ..messages import Measurements
 from ..operators.base import Operator
 from ..priors.base import Prior
-from ..support.parameters import shallow_copy
+from ..support.modules import substitute, viewed
 from ..support.special import abs2
 
 LEAST_ENERGY = {torch.float32: 1e-22, torch.float64: 1e-80}  # The least that can be worked with.
@@ -25,9 +25,9 @@ def energy_of_z(prior: Prior, operator: Operator, like: Tensor) -> Tensor:
 
 def resized(prior: Prior, names: Iterable[str], log_factor: Tensor) -> Prior:
     """The prior for an x that is exp(log_factor) times as large, by these of its parameters."""
-    prior = shallow_copy(prior)
+    prior = viewed(prior)
     for name in (name for name in names if prior.constraints()[name].power):
-        prior.substitute(f"raw_{name}", prior.stretched(name, log_factor))
+        substitute(prior, f"raw_{name}", prior.stretched(name, log_factor))
     return prior
 
 

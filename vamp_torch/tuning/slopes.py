@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from ..channels.base import Channel
 from ..denoiser import over_groups
-from ..support.parameters import shallow_copy
+from ..support.modules import substitute, viewed
 from ..support.readback import fails
 
 _SPACING = 0.02  # Of the differences that stand in where autograd fails: a bias of under 1e-4.
@@ -43,7 +43,7 @@ def slopes_in(
 
         def evidence(step: Tensor) -> Tensor:
             step = step.unsqueeze(-1) if part.has_components else step
-            part.substitute(f"raw_{name}", raw + step * direction)
+            substitute(part, f"raw_{name}", raw + step * direction)
             return (part.log_evidence if is_channel else part.log_partition)(*message)
 
         zero = torch.zeros_like(message[0][..., :1].real)
@@ -76,12 +76,9 @@ def _recordable(tensor: Any) -> Any:
 
 
 def _recordable_part(part: nn.Module) -> Any:
-    view = shallow_copy(part)
-    for store in (vars(view)["_parameters"], vars(view)["_buffers"]):
-        store.update({key: _recordable(tensor) for key, tensor in store.items()})
-    for key, child in part.named_children():
-        setattr(view, key, _recordable_part(child))
-    return view
+    tensors = *part.named_parameters(recurse=False), *part.named_buffers(recurse=False)
+    children = {name: _recordable_part(child) for name, child in part.named_children()}
+    return viewed(part, **children, **{name: _recordable(tensor) for name, tensor in tensors})
 
 
 class Residuals(NamedTuple):

@@ -15,7 +15,7 @@ from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages
 from ..operators.base import Operator
 from ..rules.amplitude import slopes_in_scale, stretched
-from ..support.parameters import shallow_copy
+from ..support.modules import substitute, viewed
 from .silence import empty_rows, silent_directions, with_zeros_observed
 from .sizing import log_growth
 from .slopes import Residuals, Slopes, slopes_in
@@ -56,8 +56,8 @@ class Tuner:
         data: Measurements,
         is_guarded: bool = False,
     ) -> None:
-        self.layer = self._running_layer = layer = shallow_copy(layer)  # It shares the hooks.
-        layer.prior, layer.channel = shallow_copy(layer.prior), shallow_copy(layer.channel)
+        self.layer = self._running_layer = layer = viewed(layer)  # It shares the hooks.
+        layer.prior, layer.channel = viewed(layer.prior), viewed(layer.channel)
         self.data, self.is_guarded = data, is_guarded
         self.change = torch.zeros_like(data.y[..., :1].real)
         self.tuned = select(layer.prior, layer.channel, tune)
@@ -100,7 +100,7 @@ class Tuner:
             setattr(part, item.name, _FIRST_FLIP_PROB)
         raw = item.raw(self.layer).detach()
         components = raw.shape[-1:] if part.has_components else ()
-        part.substitute(f"raw_{item.name}", raw.expand(*self.change.shape, *components).clone())
+        substitute(part, f"raw_{item.name}", raw.expand(*self.change.shape, *components).clone())
 
     def _free_values(self, operator: Operator) -> list[tuple[Tuned, int | None]]:
         """Each value to move, the prior's scale first, as a parameter and a mixture's component."""
@@ -220,7 +220,7 @@ class Tuner:
     def _stretch_prior(self, log_factor: Tensor) -> None:
         prior = self._running_layer.prior
         for item in (item for item in self.tuned if item.role == "prior"):
-            prior.substitute(f"raw_{item.name}", prior.stretched(item.name, log_factor))
+            substitute(prior, f"raw_{item.name}", prior.stretched(item.name, log_factor))
 
     def narrow(self, kept: Tensor) -> GLMVAMPLayer:
         """Go on with these of the running signals alone, and return their layer."""
