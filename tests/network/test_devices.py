@@ -108,25 +108,23 @@ def test_convolutions_keep_full_precision_on_cuda(fake):
         assert torch.backends.cudnn.allow_tf32
 
 
-def test_torchs_own_switches_still_reach_cudnn_afterwards():
+@pytest.mark.parametrize(
+    "setting",
+    ["pass", "torch.backends.fp32_precision = 'tf32'", "cudnn.rnn.fp32_precision = 'ieee'"],
+)
+def test_cudnns_switches_are_left_as_they_were_however_they_were_set(setting):
     """In a process of its own, since a switch that has once been set cannot be unset."""
-    program = """
+    program = f"""
 import torch
 from vamp_torch.support.floats import full_convolutions
 
-def inside():
-    with full_convolutions(torch.device("cuda")):
-        return cudnn.conv.fp32_precision
-
-cudnn, at_first = torch.backends.cudnn, torch.backends.cudnn.allow_tf32
-torch.backends.fp32_precision = "ieee"
-follows = cudnn.conv.fp32_precision
-torch.backends.fp32_precision = "none"
-assert (inside(), cudnn.conv.fp32_precision, cudnn.allow_tf32) == ("ieee", "tf32", at_first)
-torch.backends.fp32_precision = "ieee"
-assert cudnn.conv.fp32_precision == follows
-cudnn.conv.fp32_precision = "tf32"
-assert (inside(), cudnn.conv.fp32_precision) == ("ieee", "tf32")
+cudnn, read = torch.backends.cudnn, torch._C._get_cudnn_allow_tf32
+{setting}
+before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+with full_convolutions(torch.device("cuda")):
+    assert cudnn.conv.fp32_precision == "ieee" and not cudnn.allow_tf32
+    assert torch._C._get_cudnn_allow_tf32 is read
+assert (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision) == before
 """
     subprocess.run([sys.executable, "-c", program], check=True)
 

@@ -61,7 +61,9 @@ def test_the_papers_problem_loses_little_in_bfloat16():
     full, quick = (vt.GLMVAMP(each, *paper.model(), damping=0.9) for each in (operator, rounded))
     with Products() as seen:
         estimate = quick(y)
-    assert seen.dtypes.count(BFLOAT16) == 80 * cpu._HAS_BFLOAT16 and estimate.dtype == torch.float32
+    assert (
+        seen.dtypes.count(BFLOAT16) == 80 * cpu._has_bfloat16() and estimate.dtype == torch.float32
+    )
     loss = vt.decibels(vt.debiased_nmse(estimate, x) / vt.debiased_nmse(full(y), x))
     assert loss.abs().max() > 0 and loss.mean() < 0.3
     assert relative(rounded(x), operator(x)) < 1e-5
@@ -129,7 +131,7 @@ def test_a_rounded_network_is_one_like_any(tmp_path, monkeypatch):
     ):
         assert relative(same(y), expected) < 0.02
     assert 1e-4 < relative(small(None)[0](y), expected) < 0.03
-    monkeypatch.setattr(cpu, "_HAS_BFLOAT16", False)
+    monkeypatch.setattr(cpu, "_has_bfloat16", lambda: False)
     with Products() as seen:
         assert relative(net(y), expected) < 0.02
     assert BFLOAT16 not in seen.dtypes

@@ -19,6 +19,11 @@ def wants_derivatives() -> bool:
     return torch.is_grad_enabled() or is_forward_mode or is_transformed()
 
 
+def has_derivatives(tensor: torch.Tensor) -> bool:
+    is_tracked = tensor.requires_grad and torch.is_grad_enabled()
+    return is_tracked or forward_ad.unpack_dual(tensor).tangent is not None
+
+
 def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
     """A call that the backward pass repeats, to save memory; but `torch.func` forbids that."""
     if is_transformed() or not torch.is_grad_enabled():

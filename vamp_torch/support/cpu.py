@@ -8,17 +8,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from .autograd import is_transformed
-from .floats import for_exact_products, full_sums
+from .autograd import has_derivatives, is_transformed
+from .floats import fact, for_exact_products, full_sums
 from .readback import readable
 
 _STRIP = 16
-_HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(
-    torch.ops.mkldnn, "_linear_pointwise"
-)
-_HAS_BFLOAT16 = _HAS_ONEDNN and torch.ops.mkldnn._is_mkldnn_bf16_supported()  # noqa: SLF001
+_HAS_ONEDNN = torch.backends.mkldnn.is_available()
 # With AVX-512, oneDNN's products can be twice as quick as MKL's. With AVX2 they are slower.
 _PREFERS_ONEDNN = _HAS_ONEDNN and not (
     torch.backends.mkl.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX2"
@@ -104,7 +100,7 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
         return torch.einsum("...bi,bij->...bj", rows, matrix)
     if not torch.compiler.is_compiling():
         if _suits_onednn(rows, matrix):
-            return (_OneDNNProduct.apply if _has_derivatives(rows) else _by_onednn)(rows, matrix)
+            return (_OneDNNProduct.apply if has_derivatives(rows) else _by_onednn)(rows, matrix)
     elif _is_cpu_inference(rows):
         if rows.numel() > rows.shape[-1]:
             product = torch.ops.vamp_torch.onednn_product if _PREFERS_ONEDNN else torch.matmul
@@ -139,20 +135,21 @@ def _suits_onednn(rows: Tensor, matrix: Tensor) -> bool:
         return False
     if not (rows.is_cpu and matrix.ndim == 2 and torch.backends.mkldnn.enabled):
         return False
-    if _has_derivatives(matrix) or is_transformed():
+    if has_derivatives(matrix) or is_transformed():
         return False
     return (matrix.is_contiguous() or matrix.T.is_contiguous()) and readable(rows) is not None
 
 
-def _has_derivatives(tensor: Tensor) -> bool:
-    is_tracked = tensor.requires_grad and torch.is_grad_enabled()
-    return is_tracked or forward_ad.unpack_dual(tensor).tangent is not None
+def _has_bfloat16() -> bool:
+    return _HAS_ONEDNN and torch.ops.mkldnn._is_mkldnn_bf16_supported()  # noqa: SLF001
 
 
 def rounded_times(rows: Tensor, matrix: Tensor) -> Tensor:
     """`times`, for real operands, in the matrix's lower precision."""
     rounded = rows.to(matrix.dtype)
-    if rows.is_cpu and not _HAS_BFLOAT16:  # torch's own emulation is many times slower than this.
+    if rows.is_cpu and not fact(
+        _has_bfloat16
+    ):  # torch's own emulation is many times slower than this.
         return times(rounded.float(), matrix.float()).to(matrix.dtype).to(rows.dtype)
     with full_sums(rows.device):
         return times(rounded, matrix).to(rows.dtype)

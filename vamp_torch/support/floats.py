@@ -46,34 +46,19 @@ def full_convolutions(device: torch.device) -> contextlib.AbstractContextManager
 @_WhileAnyIsInside
 @contextlib.contextmanager
 def _without_tf32() -> Iterator[None]:
-    """Convolutions follow CUDA's switch until their own is set, and that cannot be undone."""
-    backends: Any = torch.backends
-    cudnn = backends.cudnn
-    with contextlib.ExitStack() as stack:
-        if cudnn.conv.fp32_precision == "tf32":
-            stack.enter_context(_older_switch_kept_readable())
-            is_inherited = cudnn.fp32_precision == backends.fp32_precision
-            stack.callback(
-                setattr, cudnn, "fp32_precision", "none" if is_inherited else cudnn.fp32_precision
-            )
-            cudnn.fp32_precision = "ieee"
-        if cudnn.conv.fp32_precision == "tf32":  # So their own has been set before.
-            stack.callback(setattr, cudnn.conv, "fp32_precision", "tf32")
-            cudnn.conv.fp32_precision = "ieee"
+    cudnn: Any = torch.backends.cudnn
+    before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+    if before[0] != "tf32":
         yield
-
-
-@contextlib.contextmanager
-def _older_switch_kept_readable() -> Iterator[None]:
-    """`cudnn.flags` and the compiler read `allow_tf32`, which raises if the switches disagree."""
-    core = vars(torch._C)  # noqa: SLF001
-    read = core["_get_cudnn_allow_tf32"]
-    with contextlib.suppress(RuntimeError):
-        core["_get_cudnn_allow_tf32"] = read().__bool__
+        return
+    # `cudnn.flags` and the compiler read the older switch, which raises if the three disagree.
+    cudnn.allow_tf32 = False
+    cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
     try:
         yield
     finally:
-        core["_get_cudnn_allow_tf32"] = read
+        cudnn.allow_tf32 = True
+        cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = before
 
 
 def full_sums(device: torch.device) -> contextlib.AbstractContextManager[Any]:
@@ -117,8 +102,13 @@ def _products_are_rounded() -> bool:
     return "tf32" in settings or "bf16" in settings
 
 
-# This is `torch.compiler.assume_constant_result`, which would import the compiler.
-vars(_products_are_rounded)["_dynamo_marked_constant"] = True
+def fact(read: Callable[[], bool]) -> bool:
+    """What `read` says of this process, also under a compiler that could not trace it."""
+    if not torch.compiler.is_dynamo_compiling():
+        return read()
+    from .switches import as_constant
+
+    return as_constant(read)
 
 
 def has_doubles(device: torch.device | str) -> bool:
@@ -145,7 +135,7 @@ def for_exact_products(tensor: Tensor) -> Tensor:
 
     A Gram matrix needs this: rounded to the 10 bits of TF32, it may not be positive definite.
     """
-    return doubled(tensor) if _products_are_rounded() else tensor
+    return doubled(tensor) if fact(_products_are_rounded) else tensor
 
 
 def exact_product(left: Tensor, right: Tensor) -> Tensor:

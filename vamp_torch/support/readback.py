@@ -8,7 +8,6 @@ import sys
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
 
 def readable(tensor: Tensor) -> Tensor | None:
@@ -19,7 +18,7 @@ def readable(tensor: Tensor) -> Tensor | None:
     if tracer is not None and tracer.get_proxy_mode() is not None:
         return None
     values = torch.func.debug_unwrap(tensor)
-    if type(values) is not Tensor and is_fake(values):
+    if type(values) is not Tensor and values.untyped_storage().device.type == "meta":  # Fake.
         return None
     return None if tensor.is_cuda and torch.cuda.is_current_stream_capturing() else values
 
