@@ -31,8 +31,8 @@ class RecoveryModule(NetworkModule):
     net: vt.GLMVAMP
     options: dict[str, Any]  # Those of `OF_NETWORK`.
     unknown_noise: tuple[float, float] | None
-    calibrate = False
-    products: str | None = None
+    calibrate: bool
+    products: str | None
     _start: tuple[vt.Prior | None, vt.Channel | None]  # In a tuple, they are not submodules.
 
     def _take(self, net: vt.GLMVAMP, usual: dict[str, Any]) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor
 import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
 from vamp_torch.support.checks import require_count
+from vamp_torch.support.migrations import Migrated
 
 from .building import OF_NETWORK, RecoveryModule
 from .checkpoints import KeepBest
@@ -33,7 +34,7 @@ _SETTINGS = (
 )
 
 
-class VAMPModule(RecoveryModule):
+class VAMPModule(Migrated, RecoveryModule):
     """Trains an unrolled network to lower 10 log₁₀(error), or with no x a `HeldOutLoss`.
 
     It trains your own `net` on any `DataLoader`, or builds one for its `MeasurementData`. A batch
@@ -78,13 +79,11 @@ class VAMPModule(RecoveryModule):
     """
 
     held_out: vt.HeldOutLoss
-    hidden_share = 0.15
     keeps_denoising = False  # Through the layers, the prior's own loss as a denoiser counts too.
     drifted_share = 0.0  # Of the signals that the prior learns to denoise.
     checks_at_end = True
     settings = _SETTINGS
     validation_average: Average | None = None
-    _y_place_in_predict = 0  # A module that was given its network takes (x, y) there too.
     _scores: dict[tuple[int, type[Objective]], list[Tensor]]  # By loader and objective.
     _last_items: tuple[Item, ...] = ()
 
@@ -132,9 +131,11 @@ class VAMPModule(RecoveryModule):
         self.lr, self.weight_lr = lr, lr if weight_lr is None else weight_lr
         self.grow_every = require_count("grow_every", grow_every, 0)
         self.pretrain_steps = require_count("pretrain_steps", pretrain_steps, 0)
+        # A module that was given its network takes (x, y) in `predict` too.
+        self._y_place_in_predict = int(net is not None)
         if net is not None:
             self._take(net, VAMPModule().options)
-            prior, tied, self._y_place_in_predict = net.prior, net.tied, 1
+            prior, tied = net.prior, net.tied
         if pretrain_steps and not (tied and prior is not None and prior.provides("denoising_loss")):
             raise ValueError(
                 "pretrain_steps needs tied: true, and a prior that defines denoising_loss(), as "
@@ -256,9 +257,3 @@ class VAMPModule(RecoveryModule):
         net.operator = with_products(net.operator, module.products)
         module._restore_objectives(state)
         return module
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_has_temperature" in state and hasattr(self, "held_out"):  # As release 0.4 kept it.
-            self.held_out.is_fitted = vars(self).pop("_has_temperature")
-            self.monitor = "validation_db" if state.get("_has_x") else "validation_nats"

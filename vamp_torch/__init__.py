@@ -12,7 +12,6 @@ from .channels.quantized import Quantized
 from .channels.unknown_noise import UnknownNoise
 from .conformance import check_part
 from .evolution import state_evolution
-from .io import moved  # noqa: F401
 from .io.arrays import read_array
 from .io.saving import load, save
 from .layer import GLMVAMPLayer
@@ -50,8 +49,11 @@ from .priors.stationary import StationaryPrior
 from .priors.wavelets import WaveletShrinkage
 from .results import ConvergenceWarning, Posterior
 from .solving.solve import Solver, solve
+from .support.migrations import restore_old_names
 from .support.parameters import natural
 from .synthetic import geometric_spectrum, random_matrix, sparse_signal, straight_through_sign
+
+restore_old_names()
 
 __version__ = "0.5.0"
 

@@ -16,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .support.checks import require_choice
+from .support.migrations import Migrated
 from .tables import odds, rows
 from .tables.linear import scaled
 from .tables.prediction import Predictor
@@ -54,7 +55,7 @@ def _on_the_cpu(method: Callable[..., Any]) -> Any:
     return placed
 
 
-class _TableEstimator(BaseEstimator):
+class _TableEstimator(Migrated, BaseEstimator):
     channel: str
     fit_intercept: bool
     unshrunk: Sequence[int | str] | None
@@ -170,8 +171,6 @@ class VAMPRegressor(RegressorMixin, _TableEstimator):
         array([7])
     """
 
-    _excess = 0.0
-
     def __init__(
         self,
         channel: str = "awgn",
@@ -269,8 +268,8 @@ class VAMPClassifier(ClassifierMixin, _TableEstimator):
     """
 
     _sharpness = 1.0
-    _mixing: np.ndarray | None = None
-    _present: np.ndarray | None = None  # The classes of any weight, if some have none.
+    _mixing: np.ndarray | None
+    _present: np.ndarray | None  # The classes of any weight, if some have none.
 
     def __init__(
         self,

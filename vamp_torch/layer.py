@@ -18,10 +18,11 @@ from .rules.updates import PaperUpdate
 from .support.checks import require_choice, require_damping
 from .support.declaring import once_a_pass
 from .support.floats import own_precision
+from .support.migrations import Migrated
 from .support.modules import viewed
 
 
-class GLMVAMPLayer(nn.Module):
+class GLMVAMPLayer(Migrated, nn.Module):
     """One iteration of Algorithm 2: `layer(messages, y, operator)` gives the next `Messages`.
 
     It denoises x and z apart, and then estimates both under z = A x. After each of these, an
@@ -48,9 +49,6 @@ class GLMVAMPLayer(nn.Module):
     """
 
     raw_damping: nn.Parameter | None
-    precisions = "shared"
-    update = "paper"
-    rescale = False
 
     def __init__(
         self,

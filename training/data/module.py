@@ -11,6 +11,7 @@ from torch import Tensor
 
 import vamp_torch as vt
 from vamp_torch.support.checks import require_count
+from vamp_torch.support.migrations import Migrated
 
 from .arrays import SignalArrays
 from .draws import generator_for
@@ -54,7 +55,7 @@ def _signal_source(given: Any) -> SignalSource:
     )
 
 
-class MeasurementData(SteppedData):
+class MeasurementData(Migrated, SteppedData):
     """Batches of x, (batch, N), and y, (batch, M): fresh for training, and fixed for the rest.
 
     Args:
@@ -80,8 +81,6 @@ class MeasurementData(SteppedData):
         torch.Size([4, 64])
     """
 
-    ground_truth = True
-    training_size: int | None = None
     evaluation_batch = 50
 
     def __init__(
@@ -111,8 +110,9 @@ class MeasurementData(SteppedData):
         self.fresh_matrix = fresh_matrix
         self.normalise_columns = normalise_columns
         self.ground_truth = ground_truth and self.signals.has_x()
+        self.training_size = training_size
         if training_size is not None:
-            self.training_size = require_count("training_size", training_size)
+            require_count("training_size", training_size)
             if fresh_matrix:
                 raise ValueError("A recording has one matrix: drop training_size or fresh_matrix.")
         self.operator = self._draw_matrix(generator_for(seed, "matrix"))

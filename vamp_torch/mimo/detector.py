@@ -74,8 +74,6 @@ class MIMODetector(Part):
                 [ True, False]])
     """
 
-    hard_out = False
-
     def __init__(
         self,
         constellation: Any,

@@ -13,12 +13,10 @@ from .base import Operator
 from .cholesky import require_affordable
 from .dense import Dense, LearnedMatrix, PlainMatrix, is_factorisable
 from .imaging import MaskedFourier
-from .linear_operators import ThroughNumPy, from_linear_operator
+from .linear_operators import from_linear_operator
 from .matrix_free import MatrixFree
 from .real_signals import RealSignals
 from .sparse import Sparse, is_sparse
-
-_ThroughNumPy = ThroughNumPy  # Pickles of release 0.2 name it so, and here.
 
 
 def as_operator(given: Any, like: Operator | None = None, factorise: bool = True) -> Operator:

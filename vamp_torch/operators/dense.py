@@ -70,8 +70,6 @@ class Dense(Factored):
         tensor([3.0000, 7.0000])
     """
 
-    products: torch.dtype | None = None
-
     def __init__(
         self,
         matrix: Any,

@@ -31,7 +31,7 @@ class Iterative(Operator):
     steps: int
     is_iterative = True
     guesses: tuple[Tensor, Tensor | None] | None = None
-    _unused_signs: Tensor | None = None
+    _unused_signs: Tensor | None
     _used_signs: Tensor | None = None
     _few_steps: int | None = None
     _is_learned = False
@@ -205,7 +205,7 @@ class MatrixFree(Iterative):
         tensor([1., 2., 3.])
     """
 
-    _fingerprint: Tensor | None = None
+    _fingerprint: Tensor | None
 
     def __init__(
         self,

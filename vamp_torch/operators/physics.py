@@ -144,12 +144,6 @@ class DeepinvPhysics(Operator):
                     setattr(part, name, None)
         return self
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if self._buffers.pop("squares", None) is not None:  # Format 1 kept a copy of the mask.
-            image = self.anchor.new_zeros(1, *self.signal_shape)
-            self.coordinate_shape = tuple(self.physics.V_adjoint(image).shape)
-
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         state.pop(f"{prefix}squares", None)  # Format 1 kept a copy of the mask.
         super()._load_from_state_dict(state, prefix, *rest)

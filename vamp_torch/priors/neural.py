@@ -84,7 +84,6 @@ class NeuralPrior(Prior):
     has_units: Tensor
     _least_usual: float | None = None  # The least noise that the layers give it.
     _batches_seen = 0
-    channels_last = False
 
     def __init__(
         self,

@@ -49,7 +49,6 @@ class PlugIn(Prior):
     takes_entry_precisions = False
     needs_cautious_steps = holds_foreign_code = True
     is_pretrained = True  # Nothing shows whether a denoiser is, and most are.
-    noise_range: tuple[float, float] | None = None
     fixed_probes: Tensor
 
     def __init__(

@@ -157,10 +157,3 @@ def _sees_evenly(blocks: Blocks) -> bool:
         if seen.real.var() > _MOST_UNEVENNESS * by_chance + _PROJECTING_RIDGE:
             return False
     return True
-
-
-def __getattr__(name: str) -> type:
-    """A `Solver` that release 0.2 pickled may name this class, in a cache that loading drops."""
-    if name != "Form":
-        raise AttributeError(name)
-    return type(name, (tuple,), {"__new__": lambda cls, *fields: tuple.__new__(cls, fields)})

@@ -21,6 +21,7 @@ from ..priors.base import Prior
 from ..results import ConvergenceWarning, Posterior
 from ..support import checks
 from ..support.floats import doubled, has_doubles, moved, own_precision
+from ..support.migrations import Migrated
 from ..support.sizes import signals_in_a_chunk
 from .answer import Answer
 from .design import Design
@@ -38,7 +39,7 @@ _TOO_LARGE = (
 )
 
 
-class Solver:
+class Solver(Migrated):
     """`solve` for one matrix and many calls: A is prepared and factorised once.
 
     It is called as `solver(y, mask=None)`, and returns a `Posterior`.
@@ -74,10 +75,9 @@ class Solver:
         ['vamp', 'vamp']
     """
 
-    products: torch.dtype | None = None
-    _operator: Operator | None = None
+    _operator: Operator | None
     _unmeasured: Tensor | None = None
-    _basis: Operator | None = None
+    _basis: Operator | None
     _fingerprint: Tensor | None = None
 
     def __init__(
@@ -132,6 +132,7 @@ class Solver:
         self.model.prior.check_size(self.shape[-1])
         self.model.channel.check_size(self.shape[-2])
         self._designs: dict[tuple[int, bool], Design] = {}
+        self._operator = self._basis = None
         if isinstance(A, Operator):
             self._operator, self._basis = A, basis_of(A)
             self._read_operator()
@@ -233,12 +234,6 @@ class Solver:
     def __getstate__(self) -> dict[str, Any]:
         # A copy keeps A as it is now, and factorises it again when it is called.
         return {**self.__dict__, "_designs": {}, "_operator": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, _designs={})
-        if hasattr(self.settings, "tune"):  # As release 0.2 stored it.
-            renamed = {k.replace("_open_", "_not_given_"): v for k, v in vars(self.model).items()}
-            self.model.__dict__ = {**renamed, "tuned": vars(self.settings).pop("tune")}
 
 
 def solve(

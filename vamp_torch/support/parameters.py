@@ -17,6 +17,7 @@ from torch.nn.utils import parametrize
 from .checks import as_tensor, fixed, require_choice
 from .declaring import MissingMethod, bypassed_methods, is_outdated
 from .floats import doubled
+from .migrations import Migrated
 from .modules import substitute, viewed
 from .options import Message, Option
 from .readback import fails, holds
@@ -140,7 +141,7 @@ def natural(name: str, domain: str, power: int = 0) -> Any:
     return declared
 
 
-class Part(nn.Module, ABC):
+class Part(Migrated, nn.Module, ABC):
     """A module whose constructor arguments can be read back as attributes of the same names."""
 
     _constraints: ClassVar[dict[str, Constraint]] = {}
