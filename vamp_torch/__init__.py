@@ -15,11 +15,12 @@ from .evolution import state_evolution
 from .io.arrays import read_array
 from .io.saving import load, save
 from .layer import GLMVAMPLayer
+from .linear import VAMP
 from .losses import HeldOutLoss
 from .messages import Messages
 from .metrics import debiased_nmse, decibels, nmse, phase_invariant_nmse
 from .mimo import MIMODetector
-from .network import GLMVAMP, VAMP
+from .network import GLMVAMP
 from .operators.base import Operator
 from .operators.basis import Composed, DCTBasis, HaarBasis
 from .operators.blocks import Blocks

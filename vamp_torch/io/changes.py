@@ -6,7 +6,8 @@ from torch import nn
 
 from ..channels.awgn import AWGN
 from ..layer import GLMVAMPLayer
-from ..network import GLMVAMP, VAMP
+from ..linear import VAMP
+from ..network import GLMVAMP
 
 
 def changed_modules(net: GLMVAMP) -> dict[str, nn.Module]:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from ..layer import GLMVAMPLayer, VAMPLayer
+from ..linear import VAMP
 from ..messages import Messages
 from ..mimo import MIMODetector
-from ..network import GLMVAMP, VAMP
+from ..network import GLMVAMP
 from ..operators.base import Operator
 from ..operators.blocks import Blocks
 from ..operators.convolution import LearnedConvolution
