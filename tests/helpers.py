@@ -1,3 +1,4 @@
+import re
 import shutil
 import sysconfig
 from pathlib import Path
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from matplotlib.cbook import get_sample_data
 from PIL import Image
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -95,3 +97,14 @@ class Watch(TorchDispatchMode):
     def reads(self):
         waiting = ("_local_scalar_dense", "nonzero", "masked_select", "aten.equal", "is_nonzero")
         return sum(any(name in operation for name in waiting) for operation in self.operations)
+
+
+class Reads(TorchFunctionMode):
+    """Counts what would wait for a GPU. On a CPU, `tolist` is no operation that `Watch` can see."""
+
+    NAMES = re.compile("__(bool|float|int|index)__|item|tolist|numpy|cpu|nonzero|equal")
+    count = 0
+
+    def __torch_function__(self, function, types, args=(), options=None):
+        self.count += bool(self.NAMES.fullmatch(getattr(function, "__name__", "")))
+        return function(*args, **(options or {}))

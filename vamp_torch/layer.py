@@ -11,7 +11,7 @@ from .channels.base import Channel
 from .messages import Estimate, LearnedFactors, Measurements, Messages, blend, damp, extrinsic
 from .operators.base import Operator
 from .priors.base import Prior
-from .rules.amplitude import Slopes, amplitude_step, slopes_of_prior, stretched
+from .rules.amplitude import amplitude_step, slopes_of_prior, stretched
 from .rules.precisions import PRECISIONS, Precisions
 from .rules.regimes import UPDATES, update_for
 from .rules.updates import PaperUpdate
@@ -75,8 +75,13 @@ class GLMVAMPLayer(Migrated, nn.Module):
             self.raw_damping = nn.Parameter(raw, learn_damping)
 
     @once_a_pass
-    def _damping(self) -> Tensor:
-        return self.damping
+    def _damping(self) -> Tensor | None:
+        return None if self.raw_damping is None else self.damping
+
+    def damping_beside(self, like: Tensor) -> Tensor:
+        """`damping`, on the device of `like` even if the layer holds none."""
+        weight = self._damping
+        return like.new_ones(()) if weight is None else weight
 
     @property
     def damping(self) -> Tensor:
@@ -98,26 +103,38 @@ class GLMVAMPLayer(Migrated, nn.Module):
             mask = self.channel.observed()
             y = Measurements(self.channel.prepare(y.to(messages.p.dtype), mask), mask)
         with own_precision(messages.r.device):
-            if y.own_step:
-                return y.own_step(messages)
-            return (self if y.ready is None else y.ready).iterate(messages, y, operator)
+            return self.iterate(self.denoise_x(messages, operator), messages, y, operator)
 
-    def iterate(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
-        fresh = self.undamped(messages, data, operator)
+    def iterate(
+        self, x1: Estimate, messages: Messages, data: Measurements, operator: Operator
+    ) -> Messages:
+        """All that follows the denoising of x."""
+        fresh, weight = self.undamped(x1, messages, data, operator), self._damping
         if data.learned:
             return damp(data.learned.x_damping, fresh, messages, data.learned.z_damping)
-        return fresh if self.raw_damping is None else damp(self._damping, fresh, messages)
+        return fresh if weight is None else damp(weight, fresh, messages)
 
-    def undamped(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
-        denoised, update = self.denoise(messages, data, operator), self.update_rule
+    def undamped(
+        self, x1: Estimate, messages: Messages, data: Measurements, operator: Operator
+    ) -> Messages:
+        denoised, update = self.denoise(x1, messages, data, operator), self.update_rule
         operator = update.started(operator, messages, denoised)
         return update.of_x_and_z(
             messages, denoised, lambda: self.couple(denoised, operator, data.learned), operator
         )
 
-    def denoise(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
-        (r1, gamma1, p1, tau1), learned, rule = messages, data.learned, self.precision_rule
-        x1 = data.denoised or self.denoise_x(r1, gamma1, operator)  # line 4
+    def denoise_x(self, messages: Messages, operator: Operator) -> Estimate:
+        rule, prior = self.precision_rule, self.prior
+        gamma = rule.of_x(messages.gamma, operator)
+        x1 = self.update_rule.limited(rule.denoise_x(prior, operator, messages.r, gamma))  # line 4
+        if self.rescale and prior.takes_entry_precisions:
+            return x1._replace(slopes=[slopes_of_prior(x1, gamma)])
+        return x1
+
+    def denoise(
+        self, x1: Estimate, messages: Messages, data: Measurements, operator: Operator
+    ) -> Messages:
+        (_, gamma1, p1, tau1), learned, rule = messages, data.learned, self.precision_rule
         r2, gamma2 = extrinsic(x1, gamma1, learned and (learned.gamma2, learned.r2))  # lines 5, 6
         tau = rule.of_z(tau1, operator)
         z1 = rule.denoise_z(self.channel, operator, p1, tau, data.y, data.mask)  # line 8
@@ -125,15 +142,7 @@ class GLMVAMPLayer(Migrated, nn.Module):
         denoised = Messages(r2, gamma2, p2, tau2)
         if not self.rescale or self.channel.is_map:  # A step would move a mode off its optimum.
             return denoised
-        of_x = self._slopes_on_x(x1, gamma1, operator)
-        if p1.is_complex() and not r1.is_complex():  # Those of z count only one of its two parts.
-            of_x = [(slope / 2, curvature / 2) for slope, curvature in filter(None, of_x)]
-        return stretched(denoised, amplitude_step(z1, p1, tau, of_x, learned and learned.amplitude))
-
-    def _slopes_on_x(self, x1: Estimate, gamma: Tensor, operator: Operator) -> list[Slopes]:
-        if not self.prior.takes_entry_precisions:
-            return []
-        return [slopes_of_prior(x1, self.precision_rule.of_x(gamma, operator))]
+        return stretched(denoised, amplitude_step(x1, z1, p1, tau, learned and learned.amplitude))
 
     def couple(
         self, messages: Messages, operator: Operator, learned: LearnedFactors | None = None
@@ -145,10 +154,10 @@ class GLMVAMPLayer(Migrated, nn.Module):
         p1, tau1 = extrinsic(z2, tau2, learned and (learned.tau1, learned.p1))  # lines 17, 18
         return Messages(r1, gamma1, p1, tau1)
 
-    def denoise_x(self, r: Tensor, gamma: Tensor, operator: Operator) -> Estimate:
-        rule = self.precision_rule
-        estimate = rule.denoise_x(self.prior, operator, r, rule.of_x(gamma, operator))
-        return self.update_rule.limited(estimate)
+    @property
+    def can_project(self) -> bool:
+        """Whether it can run on Uᴴ y, with no message on z."""
+        return False
 
     def for_signals(self, count: int, index: Tensor) -> Self:
         """This layer for some of `count` signals, if its parts hold values for each."""
@@ -172,16 +181,27 @@ class VAMPLayer(GLMVAMPLayer):
 
     channel: AWGN
 
-    def iterate(self, messages: Messages, data: Measurements, operator: Operator) -> Messages:
+    @property
+    def can_project(self) -> bool:
+        channel = self.channel
+        # Algorithm 1 never calls the channel, so it would bypass a hook or a replacement.
+        is_plain = isinstance(channel, AWGN) and channel.provides("effective_precision")
+        if not is_plain or channel.is_hooked or self.update_rule.needs_message_on_z:
+            return False
+        noise = channel.raw("noise_var")
+        return noise is None or noise.shape[-1:] in ((), (1,))
+
+    def iterate(
+        self, x1: Estimate, messages: Messages, data: Measurements, operator: Operator
+    ) -> Messages:
         if data.projected is None:
-            return super().iterate(messages, data, operator)
-        x1 = data.denoised or self.denoise_x(messages.r, messages.gamma, operator)  # line 4
+            return super().iterate(x1, messages, data, operator)
         r2, gamma2 = extrinsic(x1, messages.gamma)  # lines 5 and 6
         denoised = Messages(r2, gamma2, data.projected, self.channel.effective_precision(data.y))
         operator = operator.warm_started(messages, denoised, with_z=False)
         r1, gamma1 = self.update_rule.of_x(messages, denoised, operator)  # lines 8 to 10
-        if self.raw_damping is not None:
-            r1, gamma1 = blend(self._damping, r1, gamma1, messages.r, messages.gamma)
+        if (weight := self._damping) is not None:
+            r1, gamma1 = blend(weight, r1, gamma1, messages.r, messages.gamma)
         return Messages(r1, gamma1, messages.p, messages.tau)
 
 

@@ -7,10 +7,9 @@ from torch import Tensor
 
 from .channels.awgn import AWGN
 from .channels.base import Channel
-from .layer import GLMVAMPLayer, VAMPLayer
-from .messages import Measurements, Messages
+from .layer import VAMPLayer
+from .messages import Messages
 from .network import GLMVAMP
-from .operators.base import Operator
 from .priors.base import Prior
 
 
@@ -84,19 +83,3 @@ class VAMP(GLMVAMP):
         if not isinstance(self.channel, AWGN):
             raise TypeError("The last layer of a VAMP must keep an AWGN channel: use GLMVAMP.")
         return super().arguments()
-
-    def _with_projection(self, data: Measurements, operator: Operator) -> Measurements:
-        channels = [cast(GLMVAMPLayer, layer).channel for layer in self.layers]
-        # Algorithm 1 never calls the channel, so it would bypass a hook or a replacement.
-        is_plain = [
-            isinstance(c, AWGN)
-            and c.provides("effective_precision")
-            and not c.is_hooked
-            and c.noise_var.shape[-1:] in ((), (1,))
-            for c in channels
-        ]
-        if data.mask is not None or not all(is_plain):
-            return data
-        if self._layer(-1).update_rule.needs_message_on_z or "corrections" in self.learn:
-            return data
-        return data._replace(projected=self.precision_rule.project(data.y, operator))

@@ -133,4 +133,4 @@ class HeldOutLoss(nn.Module):
 def _network(net: Any, parameters: Mapping[str, Any] | None, y: Any) -> GLMVAMP:
     if not isinstance(net, GLMVAMP):
         raise TypeError(f"Call it as loss(net, y): net is a {type(net).__name__}.")
-    return with_parameters(net, parameters, y) if parameters else net
+    return with_parameters(net, parameters, y)

@@ -44,6 +44,7 @@ class Estimate(NamedTuple):
     odds: Tensor  # (1 - α) / α
     rounding: Tensor | None = None  # The variance of the rounding error in the mean.
     information: Callable[[], Tensor] | None = None  # Gives each entry's own 1 - α, if asked.
+    slopes: Sequence[Any] = ()  # Of each factor on x, for the step in amplitude.
 
 
 class LearnedFactors(NamedTuple):
@@ -73,10 +74,6 @@ class Measurements(NamedTuple):
     mask: Tensor | None = None
     projected: Tensor | None = None  # Uᴴ y, for Algorithm 1.
     learned: LearnedFactors | None = None
-    # An adaptive run takes its own step in place of the layer's, within the layer's hooks.
-    own_step: Callable[[Messages], Messages] | None = None
-    ready: Any = None  # A view of the layer, which holds what depends on its parameters alone.
-    denoised: Estimate | None = None  # The prior's answer, if the network has found it already.
 
     def for_signals(self, index: Tensor) -> "Measurements":
         """Some rows of a batch that has one axis."""

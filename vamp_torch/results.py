@@ -1,6 +1,6 @@
 """What `infer` returns."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -95,11 +95,3 @@ def widening_for(post: Iterate, truth: Any) -> Tensor:
     if not 0 < factor < torch.inf:
         raise ValueError("These variances or errors are mostly exactly 0, so no factor fits them.")
     return factor
-
-
-def with_own_messages(result: Any) -> Any:
-    """The iterate or posterior, with copies of all its messages."""
-    changes: dict[str, Any] = {"messages": Messages(*map(torch.clone, result.messages))}
-    if getattr(result, "trace", None):
-        changes["trace"] = tuple(map(with_own_messages, result.trace))
-    return replace(result, **changes)

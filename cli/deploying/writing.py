@@ -12,6 +12,7 @@ from torch.export import ExportedProgram
 Run = Callable[..., Sequence[Tensor]]  # From an exported network's inputs to all its outputs.
 
 
+@torch.no_grad()  # A change of that mode would become a graph within the graph.
 def program_of(net: torch.nn.Module, examples: tuple[torch.Tensor, ...]) -> ExportedProgram:
     """The network's graph for any batch size, which runs wherever its weights are moved."""
     batch = torch.export.Dim("batch")

@@ -3,10 +3,11 @@
 import copy
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
-from helpers import Watch, disturb, mean_db, one_bit, relative
+from helpers import Reads, Watch, disturb, mean_db, one_bit, relative
 from model_cases import MODELS
 from torch._dynamo.testing import CompileCounter
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -56,9 +57,17 @@ def test_a_layer_reads_nothing_back(net):
     with Watch() as watch:
         net.layers[0](messages, y, net.operator)
     assert watch.reads() == 0 and torch.float64 not in watch.dtypes
-    with Watch() as watch:
-        net(y)
-    assert 2 <= watch.reads() <= 3  # The checks of y and of the result.
+
+
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
+def test_forward_and_infer_read_the_device_once(net):
+    y, mask = torch.ones(3, 16, dtype=net.operator.dtype), torch.arange(16) > 1
+    warm = net.infer(y).messages
+    for call in net, net.infer, partial(net.infer, iterations=5, trace=True):
+        for options in {}, {"mask": mask}, {"init": warm}:
+            with Watch() as watch, Reads() as reads:
+                call(y, **options)
+            assert reads.count == 1 and watch.reads() == 0
 
 
 def test_the_whole_network_is_one_graph(net):
@@ -73,10 +82,10 @@ def test_compiling_does_not_grow_with_depth_or_batch_sizes():
     net.compile(backend=counter, fullgraph=True)
     with torch.no_grad():
         net(y[:5])
-        assert counter.frame_count == 1
+        assert counter.frame_count == 3  # The start, the layer and the end.
         for size in (7, 9, 33, 40):
             net(y[:size])
-        assert counter.frame_count == 2
+        assert counter.frame_count == 6
         with pytest.raises(ValueError, match="±1"):
             net(y * 2)
 
@@ -200,29 +209,34 @@ def test_the_whole_stack_compiles_as_one_graph_and_is_still_checked():
     net, _, y = one_bit(iterations=3)
     wanted, counter = net(y), CompileCounter()
     net.compile(backend=counter, fullgraph=True, whole=True)
-    assert relative(net(y), wanted) < 1e-4 and counter.frame_count == 1
+    assert relative(net(y), wanted) < 1e-4
+    assert counter.frame_count == 2  # The start, and all the rest.
     assert torch.equal(copy.deepcopy(net)(y), wanted)
     with pytest.raises(ValueError, match="±1"):
         net(2 * y)
 
 
-def test_a_call_is_one_generation_of_cuda_graphs(monkeypatch):
-    from torch._inductor.cudagraph_trees import CUDAGraphTreeManager, MarkStepBox
-
-    monkeypatch.setattr(MarkStepBox, "mark_step_counter", 0)
-    (net, _, y), generations = one_bit(), []
-
-    def backend(graph, inputs, mode):
-        def run(*arguments):
-            generations.append(CUDAGraphTreeManager.get_curr_generation())
-            return graph(*arguments)
-
-        return run
-
-    net.compile(backend=backend, mode="reduce-overhead")
-    net(y), net.infer(y, trace=True)
-    assert len(generations) == 10
-    assert [len(set(each)) for each in (generations[:5], generations[5:], generations)] == [1, 1, 2]
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"mode": "reduce-overhead"},
+        {"mode": "max-autotune"},
+        {"backend": "cudagraphs"},
+        {"options": {"triton.cudagraphs": True}},
+    ],
+    ids=str,
+)
+def test_torchs_own_cuda_graphs_are_never_asked_for(options, monkeypatch):
+    (net, _, y), asked = one_bit(), []
+    monkeypatch.setattr(torch, "compile", lambda call, **given: asked.append(given) or call)
+    net.compile(**options)
+    net(y)
+    for given in asked:
+        settings = given.get("options") or torch._inductor.list_mode_options(
+            given.get("mode") or "default"
+        )
+        assert not settings.get("triton.cudagraphs") and given.get("backend") != "cudagraphs"
+    assert len(asked) > 1
 
 
 @pytest.mark.host

@@ -41,6 +41,7 @@ def test_a_compiled_layer_sees_new_parameters_without_compiling_again(problem):
     before = net(y)
     net.compile(backend=counter, fullgraph=True)
     assert relative(net(y), before) < 1e-4
+    frames = counter.frame_count
     net.channel.noise_var = 3.0
     assert relative(net(y), before) > 1e-2
-    assert counter.frame_count == 1
+    assert counter.frame_count == frames > 0

@@ -1,11 +1,12 @@
 """The quicker ways of plain inference give what the layers give one by one, and are checked."""
 
 import copy
+import itertools
 
 import pytest
 import torch
-from helpers import Watch, disturb, relative
-from model_cases import MODELS, as_fit_builds
+from helpers import Reads, disturb, relative
+from model_cases import FITTED_PRIORS, MODELS, as_fit_builds
 from torch._dynamo.testing import CompileCounter
 from torch.autograd import forward_ad
 
@@ -50,12 +51,15 @@ def test_signals_with_their_own_priors_or_matrices_do_not_share_a_start():
         assert relative(net(y.sign()), layer_by_layer(net, y.sign())) < 1e-5
 
 
-def test_a_call_reads_the_device_twice_though_it_checks_its_verdict():
-    net, x, y = as_fit_builds("mixture", iterations=10)
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
+@pytest.mark.parametrize("prior", FITTED_PRIORS)
+def test_a_call_reads_the_device_once_though_it_checks_its_verdict(prior):
+    net, x, y = as_fit_builds(prior, iterations=4)
     net.fit_error_bars(y, x)
-    with Watch() as watch:
-        net(y)
-    assert watch.reads() == 2  # For y, and for the result.
+    for call, given in itertools.product((net, net.infer), (y, -y)):
+        with Reads() as reads:
+            call(given)
+        assert reads.count == 1
 
 
 def test_an_estimate_made_with_no_gradient_is_an_ordinary_tensor():
@@ -71,26 +75,28 @@ def test_an_estimate_made_with_no_gradient_is_an_ordinary_tensor():
 
 
 @pytest.mark.host
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
 @pytest.mark.parametrize("name", MODELS)
 @torch.no_grad()
 def test_a_tied_network_compiles_once_whatever_its_parts(name):
-    net = vt.GLMVAMP(*MODELS[name](), 2, damping=0.7, init="prior", tied=True).eval()
-    y, counter = torch.ones(3, 16, dtype=net.operator.dtype), CompileCounter()
+    net = vt.GLMVAMP(*MODELS[name](), 3, damping=0.7, init="prior", tied=True).eval()
+    y, counter = torch.ones(1, 16, dtype=net.operator.dtype), CompileCounter()
     wanted = net(y)
     net.compile(backend=counter, fullgraph=True)
-    assert relative(net(y), wanted) < 1e-3 and counter.frame_count == 1
+    assert relative(net(y), wanted) < 1e-3
+    assert counter.frame_count == 3  # The start, the layer and the end.
 
 
 @pytest.mark.host
 @pytest.mark.parametrize("prior", ["sparse", "mixture", "neural"])
 @torch.no_grad()
-def test_the_compiled_loop_is_the_network_and_is_still_checked(prior):
+def test_the_compiled_pass_is_the_network_and_is_still_checked(prior):
     net, x, y = as_fit_builds(prior, iterations=4)
     net.fit_error_bars(y, x)
     eager, graphs = copy.deepcopy(net), []
     net.compile(backend=lambda graph, _: graphs.append(graph) or graph, fullgraph=True)
     assert relative(net(y), eager(y)) < 1e-4
-    assert len(graphs) == 1 and "while_loop" in graphs[0].code
+    assert len(graphs) == 4  # The first layer has a form of its own, for one start.
     with pytest.raises(ValueError, match="±1"):
         net(2 * y)
     with pytest.warns(vt.ConvergenceWarning) as caught:
@@ -105,7 +111,7 @@ def test_the_compiled_loop_is_the_network_and_is_still_checked(prior):
     "options", [{}, {"update": "admm"}, {"products": torch.bfloat16}, {"mask": True}]
 )
 @torch.no_grad()
-def test_the_compiled_loop_runs_algorithm_1_and_other_options(options):
+def test_the_compiled_pass_runs_algorithm_1_and_other_options(options):
     A, y, options = torch.randn(12, 8), torch.randn(3, 12), dict(options)
     mask = torch.arange(12) > 1 if options.pop("mask", None) else None
     operator = vt.Dense(A, products=options.pop("products", None))
@@ -119,14 +125,15 @@ def test_the_compiled_loop_runs_algorithm_1_and_other_options(options):
 @torch.no_grad()
 def test_networks_of_other_sizes_compile_in_one_process_and_for_any_batch():
     counter = CompileCounter()
-    for size, dynamic in (8, None), (12, True):
+    for size in 8, 12:
         x, y = torch.randn(20, size), torch.randn(7, size + 2).sign()
         prior = vt.NeuralPrior((size,), hidden=2, noise_range=(1 / size, size)).set_units(x)
         A, options = torch.randn(size + 2, size), {"init": "prior", "tied": True}
         net = disturb(vt.GLMVAMP(A, prior, vt.Probit(0.1), size // 6, **options), 0.02)
         wanted = net(y)
-        net.compile(backend=counter, fullgraph=True, dynamic=dynamic)
-        assert relative(net(y), wanted) < 1e-4 and relative(net(y[:4]), wanted[:4]) < 1e-4
-    assert counter.frame_count == 2
+        net.compile(backend=counter, fullgraph=True, dynamic=True)
+        assert relative(net(y), wanted) < 1e-4
+        frames = counter.frame_count
+        assert relative(net(y[:4]), wanted[:4]) < 1e-4 and counter.frame_count == frames
     with torch.compiler.set_stance("force_eager"):
         assert relative(net(y), wanted) < 1e-4

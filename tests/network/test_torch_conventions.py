@@ -51,7 +51,7 @@ def test_an_unreadable_condition_neither_holds_nor_fails_and_a_device_error_is_r
         raise RuntimeError("CUDA error: an illegal memory access")
 
     net, _, y = one_bit()
-    monkeypatch.setattr(torch.Tensor, "__bool__", lost)
+    monkeypatch.setattr(torch.Tensor, "tolist", lost)
     with pytest.raises(RuntimeError, match="CUDA error"):
         net(y)
 

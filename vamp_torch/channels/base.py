@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..support.checks import as_finite, require
-from ..support.declaring import optional
-from ..support.special import abs2
+from ..support.checks import Requirement, as_finite, require
+from ..support.declaring import optional, shortcut_for
+from ..support.special import abs2, nan_unless_finite
 from .masking import MaskedDenoiser, nan_where_missing
 
 
@@ -76,6 +76,20 @@ class Channel(MaskedDenoiser):
             y.isfinite(),
             "y holds NaN or infinity: remove those entries, or mark them missing with mask=.",
         )
+        for requirement in self.requirements(y):
+            requirement.enforce(y)
+
+    def requirements(self, y: Tensor) -> list[Requirement]:
+        """What `check` and `admits` ask of a finite y."""
+        return []
+
+    @shortcut_for("check")
+    def admits(self, y: Tensor) -> Tensor:
+        """For each signal, whether `check` passes it: (..., 1). It must read no value back."""
+        is_admitted = nan_unless_finite(y) == 0
+        for requirement in self.requirements(y):
+            is_admitted = is_admitted & requirement.is_met.all(-1, True)
+        return is_admitted
 
     def typical_energy(self, y: Tensor, mask: Tensor | None) -> Tensor:
         """A rough mean of |z|² for each signal, (..., 1). It is 1 if nothing tells it."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..support.checks import require_measurements, takes_arrays
+from ..support.checks import Requirement, takes_arrays
 from ..support.parameters import natural
 from ..support.special import abs2, bessel_ratio, log_normal
 from .entrywise import EntrywiseChannel, Update, add_noise
@@ -33,10 +33,9 @@ class Magnitude(EntrywiseChannel):
         super().__init__(mask=mask)
         self.noise_var = noise_var
 
-    def check(self, y: Tensor) -> None:
-        super().check(y)
+    def requirements(self, y: Tensor) -> list[Requirement]:
         wanted = "Magnitude takes y = |z + w|, with no negative or complex values"
-        require_measurements((y.real >= 0) & (y == y.real), y, wanted, "Take its abs().")
+        return [Requirement((y.real >= 0) & (y == y.real), wanted, "Take its abs().")]
 
     def typical_energy(self, y: Tensor, mask: Tensor | None) -> Tensor:
         return nan_where_missing(abs2(y), mask).nanmean(-1, keepdim=True)

@@ -42,8 +42,16 @@ class MaskedDenoiser(Denoiser):
             return y
         y, mask = torch.broadcast_tensors(y, mask)
         first = y.detach().gather(-1, mask.to(torch.uint8).argmax(-1, keepdim=True))
-        one = 1 + 1j if y.is_complex() and self.converts_parts else 1
-        return torch.where(mask, y, torch.where(mask.any(-1, keepdim=True), first, one))
+        return torch.where(mask, y, first.where(mask.any(-1, keepdim=True), self._filler(y)))
+
+    def _filler(self, y: Tensor) -> complex:
+        """A value that each of the library's channels can give."""
+        return 1 + 1j if y.is_complex() and self.converts_parts else 1
+
+    def screened(self, y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+        """y with each signal that `admits` refuses made harmless; and which signals it admits."""
+        is_admitted = self.with_mask(mask).admits(self._filled(y, mask))  # type: ignore[operator]
+        return y.where(is_admitted, self._filler(y)), is_admitted
 
     def check_observed(self, y: Tensor, mask: Tensor | None) -> None:
         """`check`, with no regard to the missing entries."""

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..support.checks import (
+    Requirement,
     require,
     require_choice,
-    require_measurements,
     require_real,
     takes_arrays,
 )
@@ -64,11 +64,10 @@ class Poisson(LikelihoodChannel):
     def scale_parameter(self) -> str | None:  # type: ignore[override]
         return "gain" if self.link == "linear" else None
 
-    def check(self, y: Tensor) -> None:
+    def requirements(self, y: Tensor) -> list[Requirement]:
         require_real("Poisson", y)
-        super().check(y)
         wanted = "Poisson takes y as counts: whole numbers from 0 up"
-        require_measurements((y >= 0) & (y == y.round()), y, wanted, "For other values, use AWGN.")
+        return [Requirement((y >= 0) & (y == y.round()), wanted, "For other values, use AWGN.")]
 
     def typical_energy(self, y: Tensor, mask: Tensor | None) -> Tensor:
         if self.link == "exp":

@@ -6,19 +6,20 @@ import torch
 from torch import Tensor
 
 from ..messages import Estimate
-from ..support.checks import as_finite, fixed, require_measurements, takes_arrays
+from ..support.checks import Requirement, as_finite, fixed, takes_arrays
 from ..support.cpu import constant, mean_of
 from ..support.declaring import derived, once_a_pass, shortcut_for
 from ..support.floats import doubled, moved
 from ..support.options import Message, Option
 from ..support.parameters import BY_PARAMETERS, natural, pack, unpack
-from ..support.readback import any_nonzero, fails
+from ..support.readback import any_nonzero
 from ..support.special import (
     LOG_SQRT_2PI,
     NormalTail,
     abs2,
     normal_mass,
     padded_log_mass,
+    parts_of,
     probit_score,
 )
 from .base import Channel, for_both_parts
@@ -31,22 +32,23 @@ class BinaryChannel(EntrywiseChannel):
 
     converts_parts = True
 
-    def check(self, y: Tensor) -> None:
+    def requirements(self, y: Tensor) -> list[Requirement]:
         parts = pack(y)
-        # y² is 1 throughout, or else y. Arithmetic is several times quicker than comparisons.
-        squares = parts * parts
-        as_signs, as_bits = ((squares - each).abs().sum() for each in (constant(1, parts), parts))
-        if not fails(torch.minimum(as_signs, as_bits).logical_not()):
-            return
-        super().check(y)
         # Of 0 and -1, the rarer is the stray one.
         low = torch.where((parts == 0).sum() > (parts == -1).sum(), 0, -1)
-        require_measurements(
-            ((parts == 1) | (parts == low)).all(-1),
-            y,
-            f"{type(self).__name__} takes y of ±1, or of 0/1, in each part, with no mixture",
-            "Take its sign, mark missing entries with mask=, or choose another channel.",
+        wanted = f"{type(self).__name__} takes y of ±1, or of 0/1, in each part, with no mixture"
+        remedy = "Take its sign, mark missing entries with mask=, or choose another channel."
+        return [Requirement(((parts == 1) | (parts == low)).all(-1), wanted, remedy)]
+
+    def admits(self, y: Tensor) -> Tensor:
+        # y² is 1 throughout, or else y. Arithmetic is several times quicker than comparisons.
+        parts = parts_of(y) if y.is_complex() else y
+        squares = parts * parts
+        are_signs, are_bits = (
+            (squares - each).abs().sum(-1, True) == 0 for each in (constant(1, parts), parts)
         )
+        takes_signs = are_signs.sum() >= are_bits.sum()
+        return (are_signs & takes_signs) | (are_bits & ~takes_signs)
 
     def prepare(self, y: Tensor, mask: Tensor | None) -> Tensor:
         parts = pack(super().prepare(y, mask))

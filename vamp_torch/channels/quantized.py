@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..messages import Estimate, odds_of
-from ..support.checks import as_finite, fixed, require, require_measurements, takes_arrays
+from ..support.checks import Requirement, as_finite, fixed, require, takes_arrays
 from ..support.cpu import constant
 from ..support.declaring import derived, shortcut_for
 from ..support.floats import doubled, has_doubles
@@ -77,17 +77,14 @@ class Quantized(EntrywiseChannel):
             return (y.unsqueeze(-1) > between).sum(-1)
         return torch.bucketize(y.contiguous(), between)
 
-    def check(self, y: Tensor) -> None:
-        super().check(y)
+    def requirements(self, y: Tensor) -> list[Requirement]:
         if self.levels is not None:
-            return
+            return []
         parts, last = pack(y), len(self.thresholds)
-        require_measurements(
-            ((parts == parts.round()) & (parts >= 0) & (parts <= last)).all(-1),
-            y,
-            f"Quantized takes y as bin indices, whole numbers from 0 to {last}",
-            "torch.bucketize(levels, thresholds) turns levels into indices; or pass levels=.",
-        )
+        is_index = ((parts == parts.round()) & (parts >= 0) & (parts <= last)).all(-1)
+        wanted = f"Quantized takes y as bin indices, whole numbers from 0 to {last}"
+        remedy = "torch.bucketize(levels, thresholds) turns levels into indices; or pass levels=."
+        return [Requirement(is_index, wanted, remedy)]
 
     def typical_energy(self, y: Tensor, mask: Tensor | None) -> Tensor:
         if not self.fixes_scale:

@@ -19,6 +19,12 @@ class WrappedChannel(Channel):
     def check(self, y: Tensor) -> None:
         self.base.check(y)
 
+    def admits(self, y: Tensor) -> Tensor:
+        return self.base.admits(y)
+
+    def provides(self, method: str) -> bool:
+        return super().provides(method) and (method != "admits" or self.base.provides(method))
+
     def typical_energy(self, y: Tensor, mask: Tensor | None) -> Tensor:
         return self.base.typical_energy(y, mask)
 

@@ -1,1 +1,1 @@
-"""Below the network: what runs its layers, from the checks of y to those of the result."""
+"""A pass of the layers: prepare, unroll, report. Read `loop.py` first, and then `passes.py`."""

@@ -14,8 +14,10 @@ from ..support.parameters import pack
 Network = TypeVar("Network", bound=nn.Module)
 
 
-def with_parameters(net: Network, parameters: Mapping[str, Any], y: Any) -> Network:
+def with_parameters(net: Network, parameters: Mapping[str, Any] | None, y: Any) -> Network:
     """A view of the network, whose every prior and channel has these values in place of its own."""
+    if not parameters:
+        return net
     batch = tuple((y if hasattr(y, "shape") else torch.as_tensor(y)).shape[:-1])
     like = net.get_buffer("operator.anchor")
     values = {}
@@ -39,8 +41,7 @@ def with_parameters(net: Network, parameters: Mapping[str, Any], y: Any) -> Netw
     view.layers = viewed(view.layers)
     for name, layer in list(view.layers.named_children()):
         setattr(view.layers, name, with_values(layer))
-    vars(view).update(_compiled_stack=None, _compiled_loop=None, _has_given_values=True)
-    return view
+    return viewed(view, _compiled=None, _has_given_values=True)
 
 
 def _with_value(part: Any, path: str, value: Tensor, batch: tuple[int, ...], label: str) -> Any:

@@ -1,5 +1,6 @@
-"""The checks of y on its way into a network, with one read of the device."""
+"""The operator and y, on their way into a network."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,15 +11,44 @@ from ..channels.base import Channel
 from ..denoiser import Denoiser
 from ..messages import Measurements
 from ..operators.base import Operator
+from ..operators.blocks import Blocks
+from ..priors.base import Prior
+from ..priors.stationary import StationaryPrior
 from ..support.checks import as_mask, as_tensor, broadcasts_to, observed_in, require_precision
 from ..support.floats import moved
 from ..support.options import COMPLEX_OPERATOR, Message
 
 
+def require_fit(operator: Operator, prior: Prior, channel: Channel, precisions: str) -> None:
+    prior.require_precision_shape(operator.has_entry_precisions)
+    prior.check_size(operator.shape[-1])
+    channel.check_size(operator.shape[-2])
+    has_blocks = isinstance(operator, Blocks) and operator.count > 1
+    if has_blocks and precisions == "shared" and isinstance(prior, StationaryPrior):
+        warnings.warn(
+            "A flat block has far less error than a busy one, so one precision for all blocks "
+            'can diverge: use precisions="block".',
+            stacklevel=3,
+        )
+
+
 def checked_measurements(
     y: Any, mask: Any, operator: Operator, channel: Channel, others: Sequence[Denoiser] = ()
 ) -> Measurements:
-    """y for the layers, broadcast against whatever the parts hold for each signal."""
+    """y for the layers. It raises at once if the channel could not have given y."""
+    y, mask = conformed(y, mask, operator, channel, others)
+    channel.check_observed(y, mask)
+    return prepared(y, mask, operator, channel)
+
+
+def prepared(y: Tensor, mask: Tensor | None, operator: Operator, channel: Channel) -> Measurements:
+    return Measurements(channel.with_mask(mask).prepare(y.to(operator.dtype), mask), mask)
+
+
+def conformed(
+    y: Any, mask: Any, operator: Operator, channel: Channel, others: Sequence[Denoiser]
+) -> tuple[Tensor, Tensor | None]:
+    """y and its mask, broadcast against whatever the parts hold for each signal."""
     if operator.anchor.is_complex():
         raise TypeError("To run on complex values, build the network on a complex operator.")
     dtype, device = require_precision(operator.dtype), operator.device
@@ -35,8 +65,7 @@ def checked_measurements(
             f"The operator is complex, so {type(channel).__name__} needs a complex y, with one "
             "converter's output in each part."
         )
-    channel.check_observed(y, mask)
-    return Measurements(channel.with_mask(mask).prepare(y.to(dtype), mask), mask)
+    return y, mask
 
 
 def with_mask(

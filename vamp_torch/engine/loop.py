@@ -1,63 +1,97 @@
-"""Iterating a step until each signal has converged."""
+"""The one loop that advances the messages, and what it asks of a stepper."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..messages import Messages
-from ..support.readback import holds
-
-# From the iteration's number, its messages and which signals still run, to the next messages and
-# each signal's relative change.
-Step = Callable[[int, Messages, Tensor], tuple[Messages, Tensor]]
-# Told which rows of the batch the coming steps will be given.
-Narrow = Callable[[Tensor], None]
-
-_SHARE_WORTH_DROPPING = 0.15  # Fewer finished signals do not repay the copying of the batch.
+from ..layer import GLMVAMPLayer
+from ..messages import Measurements, Messages
+from ..operators.base import Operator
+from ..priors.base import Prior
+from ..results import Iterate
 
 
-class Outcome(NamedTuple):
-    """Where each signal stopped. `change` and `iterations` have shape (..., 1)."""
+class Problem(NamedTuple):
+    """Layers, of which the last repeats as often as is needed, and what they run on."""
 
+    layers: Sequence[GLMVAMPLayer]
+    prior: Prior  # That of the last denoising.
+    operator: Operator
+    data: Measurements
+
+    def layer(self, number: int) -> GLMVAMPLayer:
+        return self.layers[min(number, len(self.layers) - 1)]
+
+
+class Iteration(NamedTuple):
+    """What one step works with."""
+
+    number: int
+    problem: Problem
+    is_running: Tensor | bool = True  # False for a signal whose messages now stay as they are.
+    is_scale_free: bool = False  # Nothing fixes the size of x, so its drift is no change.
+
+    @property
+    def layer(self) -> GLMVAMPLayer:
+        return self.problem.layer(self.number)
+
+
+class Run(NamedTuple):
+    """How a run ended. The fields that have defaults are for its steppers to fill."""
+
+    problem: Problem  # With the one layer that took the last step.
+    count: int  # type: ignore[assignment]  # Of the steps.
+    old: Messages
     messages: Messages
-    change: Tensor
-    iterations: Tensor
+    change: Tensor | None = None  # (..., 1)
+    iterations: Tensor | None = None  # (..., 1), if signals have stopped apart.
+    trace: tuple[Iterate, ...] | None = None
+    parameters: dict[str, Tensor] | None = None
+    moments: tuple[Tensor, Tensor] | None = None  # Of x, if not those of the last messages.
 
 
-def iterate(
-    step: Step, start: Messages, count: int, tol: float | None, narrow: Narrow | None = None
-) -> Outcome:
-    """Take up to `count` steps. With a `tol`, a signal stays as it is once its change is within it.
+class Stepper:
+    """A way to get from one iteration's messages to the next.
 
-    With `narrow`, such signals also leave the batch, which must have one axis. Where values cannot
-    be read, every step runs, and the result is the same.
+    It holds settings alone. What changes during a run is in its state, which by default is a named
+    tuple with the field `change`.
     """
-    messages, change = start, torch.full_like(start.gamma[..., :1], torch.inf)
-    running = torch.ones_like(change, dtype=torch.bool)
-    iterations = torch.zeros_like(change, dtype=torch.long)
-    wider: list[tuple[Tensor, Outcome]] = []
-    for index in range(count):
-        fresh, moved = step(index, messages, running)
-        iterations = iterations + running
-        if tol is None:
-            messages, change = fresh, moved
-            continue
-        messages = Messages(*(a.where(running, b) for a, b in zip(fresh, messages, strict=True)))
-        del fresh  # That of a large image would otherwise be held through the next step.
-        change = torch.where(running, moved, change)
-        running = running & ~(change <= tol)
-        if holds(~running):
+
+    is_adaptive = True
+    can_narrow = True
+
+    def init(self, start: Messages, problem: Problem) -> Any:
+        """The first state."""
+        return None
+
+    def step(self, now: Iteration, messages: Messages, state: Any) -> tuple[Messages, Any]:
+        """The next messages, and the next state."""
+        raise NotImplementedError
+
+    def change(self, now: Iteration, old: Messages, fresh: Messages, state: Any) -> Tensor:
+        """After a step: the relative change that it would have made, had it been undamped."""
+        return state.change
+
+    def is_done(self, state: Any) -> bool:
+        return False
+
+    def narrowed(self, state: Any, problem: Problem, kept: Tensor) -> tuple[Any, Problem]:
+        """The state and the problem of these signals alone."""
+        layers = [layer.for_signals(len(problem.data.y), kept) for layer in problem.layers]
+        return state, problem._replace(layers=layers, data=problem.data.for_signals(kept))
+
+    def finish(self, run: Run, state: Any) -> Run:
+        return run._replace(change=state.change)
+
+
+def unroll(stepper: Stepper, problem: Problem, start: Messages, count: int) -> Run:
+    """Take `count` steps. Only a tolerance reads a value back, so any other run can be captured."""
+    messages, state = start, stepper.init(start, problem)
+    for number in range(count):
+        old = messages
+        messages, state = stepper.step(Iteration(number, problem), old, state)
+        if stepper.is_done(state):
             break
-        if narrow is not None and int(running.sum()) <= (1 - _SHARE_WORTH_DROPPING) * len(running):
-            kept = running[:, 0].nonzero()[:, 0]
-            wider.append((kept, Outcome(messages, change, iterations)))
-            narrow(kept)
-            messages = Messages(*(part[kept] for part in messages))
-            change, iterations, running = change[kept], iterations[kept], running[kept]
-    for kept, outcome in reversed(wider):
-        pairs = zip((*outcome.messages, *outcome[1:]), (*messages, change, iterations), strict=True)
-        *parts, change, iterations = (whole.index_copy(0, kept, part) for whole, part in pairs)
-        messages = Messages(*parts)
-    return Outcome(messages, change, iterations)
+    ended = problem._replace(layers=[problem.layer(number)])
+    return stepper.finish(Run(ended, number + 1, old, messages), state)

@@ -6,19 +6,19 @@ the model holds, whatever share of y is masked.
 """
 
 import math
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..messages import Messages, bounded
 from ..operators.probing import fingerprint
-from ..results import ConvergenceWarning, Posterior
+from ..results import Posterior
+from ..support.modules import registered
 from ..support.parameters import pack
-from ..support.readback import fails, holds, readable
 from ..support.special import abs2
-from .inference import Problem, message_on_z
+from .inference import message_on_z
+from .loop import Problem
 from .significance import significance_of
 
 LEAST_SIGNALS = 4
@@ -28,11 +28,6 @@ _MARGIN, _FEW_SIGNALS = 0.25, 4
 _LEAST_FACTOR = 1.5  # Over the median. Long signals hardly scatter, but they drift as much.
 _HEAVIEST_TAIL = 4.0  # Over the 90th percentile's distance. A few strange signals must not set it.
 _SAME_MATRIX, _SAME_VALUES = 2e-2, 1e-3  # Relative changes. bfloat16 alone gives up to 1e-2.
-_DOUBTED = (
-    "Most of these signals predict their own measurements far worse than the validation signals "
-    "did, so the estimates and their error bars may be wrong. Check the sensor's gain and noise, "
-    "and that the signals are like the examples. infer(y).reliable says which are in doubt."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +68,11 @@ class Record:
         are_same = (values - self.values).abs() <= _SAME_VALUES * self.values.abs()
         return (moved < _SAME_MATRIX**2) & are_same.all()
 
-    def judged(self, post: Posterior, p: Tensor, tau: Tensor, problem: Problem) -> Posterior:
-        """The result with its verdict, given the last message on z."""
+    def judged(
+        self, post: Posterior, p: Tensor, tau: Tensor, problem: Problem
+    ) -> tuple[Posterior, Tensor]:
+        """The result with its verdict, and each signal's misfit, given the last message on z."""
         (*_, layer), _, operator, (y, mask, *_) = problem
-        if (is_same := self.holds_for(problem)) is None or fails(is_same):
-            return post
         misfit, channel = _misfit_of(post, p, tau, problem), layer.channel
         tau = layer.precision_rule.of_z(tau, operator)
         # One call serves the prediction and chance.
@@ -87,25 +82,28 @@ class Record:
         gains = predicted - by_chance
         counts = torch.ones_like(gains) if mask is None else mask.expand(y.shape).to(gains)
         predicts = significance_of(gains, counts) > 1
-        if readable(misfit) is not None and fails(self.trusts_most(misfit)):
-            warnings.warn(_DOUBTED, ConvergenceWarning, stacklevel=4)
-        return replace(
-            post,
-            fit=gains.sum(-1) / counts.sum(-1).clamp_min(1),
-            predicts=predicts,
-            reliable=predicts & (misfit <= self.most_misfit) & is_same,
-        )
+        fit = gains.sum(-1) / counts.sum(-1).clamp_min(1)
+        reliable = predicts & (misfit <= self.most_misfit)
+        return replace(post, fit=fit, predicts=predicts, reliable=reliable), misfit
 
-    def warn_if_doubted(self, misfit: Tensor, problem: Problem) -> None:
-        if fails(self.trusts_most(misfit)):
-            is_same = self.holds_for(problem)
-            if is_same is not None and holds(is_same):
-                warnings.warn(_DOUBTED, ConvergenceWarning, stacklevel=5)
-
-    def trusts_most(self, misfit: Tensor) -> Tensor:
+    def doubts_most(self, misfit: Tensor) -> Tensor:
         """One good signal in fifty is doubted, so a small batch must lie further out."""
-        doubted = misfit > self.most_misfit * (1 + 2 / max(1, misfit.numel()))
-        return doubted.sum() <= misfit.numel() // 2
+        count = torch.ones_like(misfit).sum()
+        return 2 * (misfit > self.most_misfit * (1 + 2 / count)).sum() > count
+
+
+BUFFERS = [f"validation_{each.name}" for each in fields(Record)]
+
+
+def record_of(net: nn.Module) -> Record | None:
+    if registered(net, "validation_product") is None:
+        return None
+    return Record(*(registered(net, name) for name in BUFFERS))
+
+
+def keep_record(net: nn.Module, record: Record | None) -> None:
+    for name, field in zip(BUFFERS, fields(Record), strict=True):
+        net.register_buffer(name, getattr(record, field.name, None))
 
 
 def misfit_after(last: Messages, problem: Problem) -> Tensor:

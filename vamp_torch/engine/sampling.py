@@ -4,7 +4,6 @@ A side observation u = t x + N(0, t) of the unknown x is made ever more precise.
 is drawn from what y and u so far say of x. In the end u / t is x itself: a draw from the posterior.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,18 +12,16 @@ from torch import Tensor
 
 from ..denoiser import Denoiser
 from ..layer import GLMVAMPLayer
-from ..messages import Estimate, Measurements, Messages, bounded
+from ..messages import Estimate, Measurements, Messages, bounded, damp
 from ..operators.base import Operator
 from ..priors.base import Prior
-from ..results import ConvergenceWarning
-from ..rules.amplitude import Slopes, slopes_of_observation
+from ..rules.amplitude import slopes_of_observation
 from ..rules.regimes import regime_of
+from ..support.modules import for_one_pass
 from ..support.random import draw_like
-from ..support.readback import fails
 from ..support.sizes import signals_in_a_chunk
 from ..support.special import abs2
-from .divergence import DIVERGED, check_result
-from .inference import Problem
+from .loop import Iteration, Problem, Run, Stepper, unroll
 
 # t over the posterior's mean precision: at the start, after most of the steps, and at the end. A
 # sum of many entries can be far less sure than any one, and is settled early. The last, long steps
@@ -42,7 +39,7 @@ class _Start(NamedTuple):
 
     mean: Tensor
     variance: Tensor
-    messages: Messages
+    spread: Tensor  # The same, in the units of 1 / γ.
 
     def within_reach(self, mean: Tensor) -> Tensor:
         """A true posterior mean seldom moves far, but a network's can feed on its own bias."""
@@ -51,34 +48,62 @@ class _Start(NamedTuple):
         return self.mean + moved * excess.clamp_min(1).rsqrt()
 
 
-class _ObservingLayer(GLMVAMPLayer):
-    """Its prior also knows that x ≈ N(centre, 1 / t). It keeps its last estimate of x as `mean`."""
+class _Observation(NamedTuple):
+    """x ≈ N(centre, 1 / t), where t is in the units of γ; and the last estimate of x."""
 
     centre: Tensor
-    t: Tensor  # In the units of γ.
+    t: Tensor
     mean: Tensor
 
-    def __init__(self, own: GLMVAMPLayer, prior: Prior) -> None:
-        damping = min(float(own.damping), own.precision_rule.most_damping)
-        options: dict[str, Any] = {k: getattr(own, k) for k in ("precisions", "update", "rescale")}
-        super().__init__(prior, own.channel, damping, **options)
+    def joined(self, messages: Messages) -> Messages:
+        r, gamma = messages.r, messages.gamma + self.t
+        return messages._replace(r=r + (self.centre - r) * (self.t / gamma), gamma=gamma)
 
-    def joined(self, r: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor]:
-        return r + (self.centre - r) * (self.t / (gamma + self.t)), gamma + self.t
-
-    def denoise_x(self, r: Tensor, gamma: Tensor, operator: Operator) -> Estimate:
-        both, precision = self.joined(r, gamma)
-        self.mean, step, odds, rounding, _ = self._own = super().denoise_x(
-            both, precision, operator
-        )
+    def denoise_x(self, layer: GLMVAMPLayer, messages: Messages, operator: Operator) -> Estimate:
+        """The answer of a prior that also knows of this observation."""
+        both = self.joined(messages)
+        own = layer.denoise_x(both, operator)
         # Only the share γ / (γ + t) of a change in r reaches the denoiser.
-        return Estimate(self.mean, step + (both - r), (odds * precision + self.t) / gamma, rounding)
+        odds = (own.odds * both.gamma + self.t) / messages.gamma
+        x1 = own._replace(step=own.step + (both.r - messages.r), odds=odds)
+        if not layer.rescale:
+            return x1
+        t, precision = (layer.precision_rule.of_x(each, operator) for each in (self.t, both.gamma))
+        slopes = slopes_of_observation(own.mean, 1 / (precision * (1 + own.odds)), self.centre, t)
+        return x1._replace(slopes=[*own.slopes, slopes])
 
-    def _slopes_on_x(self, x1: Estimate, gamma: Tensor, operator: Operator) -> list[Slopes]:
-        t, precision = (self.precision_rule.of_x(g, operator) for g in (self.t, gamma + self.t))
-        variance = 1 / (precision * (1 + self._own.odds))
-        of_prior = super()._slopes_on_x(self._own, gamma + self.t, operator)
-        return [*of_prior, slopes_of_observation(self.mean, variance, self.centre, t)]
+
+class _Localising(Stepper):
+    """Each step adds to the observation, and then runs the layer once."""
+
+    def __init__(
+        self, start: _Start, levels: list[float], damping: Tensor, generator: torch.Generator | None
+    ) -> None:
+        self.start, self.levels, self.damping, self.generator = start, levels, damping, generator
+
+    def init(self, start: Messages, problem: Problem) -> _Observation:
+        mean = self.start.mean.expand(start.r.shape)
+        return _Observation(mean, torch.zeros_like(self.start.spread), mean)
+
+    def step(self, now: Iteration, messages: Messages, state: Any) -> tuple[Messages, Any]:
+        layer, (_, prior, operator, data), level = now.layer, now.problem, self.levels[now.number]
+        t, before = level / self.start.spread, state.mean
+        deviation = layer.precision_rule.of_x(t - state.t, operator).rsqrt()
+        noise, share = draw_like(torch.randn, before, self.generator) * deviation, 1 - state.t / t
+        state = _Observation(state.centre + share * (before + noise - state.centre), t, before)
+        x1 = state.denoise_x(layer, messages, operator)
+        fresh = damp(self.damping, layer.undamped(x1, messages, data, operator), messages)
+        mean = self.start.within_reach(x1.mean) if prior.learns_variance else x1.mean
+        # That addition belongs about the new mean. Half of this is the trapezoid rule, and half is
+        # for the lag of the messages. Without it, the samples have a sixth too little variance.
+        centre = state.centre + share / (1 + level / _LAGGING_LEVEL) * (mean - before)
+        return fresh, _Observation(centre, t, mean)
+
+    def finish(self, run: Run, state: _Observation) -> Run:
+        """Its moments are those of the observation alone."""
+        (layer,), _, operator, _ = run.problem
+        variance = layer.precision_rule.of_x(state.t, operator).reciprocal()
+        return run._replace(messages=state.joined(run.messages), moments=(state.centre, variance))
 
 
 def require_posterior_means(*parts: Denoiser) -> None:
@@ -91,17 +116,32 @@ def require_posterior_means(*parts: Denoiser) -> None:
 
 
 def draw(
-    problem: Problem, last: Messages, count: int, steps: int, generator: torch.Generator | None
-) -> Tensor:
-    """Samples of shape (count, ..., N), from the last messages of a network."""
-    (*_, own), prior, operator, _ = problem
-    mean, variance = prior.posterior(last.r, own.precision_rule.of_x(last.gamma, operator))
-    start = _Start(mean, variance.expand(mean.shape), last)
-    samples = mean.new_empty(count, *mean.shape)
+    ended: Run, count: int, steps: int, generator: torch.Generator | None
+) -> tuple[Tensor, Tensor]:
+    """Samples of shape (count, ..., N), from the end of a network's run; and which diverged."""
+    ((own,), prior, operator, (y, mask, *_)), last = ended.problem, ended.messages
+    rule = own.precision_rule
+    mean, variance = prior.posterior(last.r, rule.of_x(last.gamma, operator))
+    spread = rule.pooled(variance := variance.expand(mean.shape), operator)
+    start = _Start(mean, variance, bounded(spread.maximum(_LEAST_SPREAD * spread.mean(-1, True))))
+    levels = list(_levels(steps, regime_of(prior, own.channel).has_exact_variances))
+    damping = own.damping_beside(last.gamma).clamp_max(rule.most_damping)
+    stepper = _Localising(start, levels, damping, generator)
+    options: dict[str, Any] = {k: getattr(own, k) for k in ("precisions", "update", "rescale")}
+    layer = for_one_pass(GLMVAMPLayer(prior, own.channel, **options))
+    samples, diverged = mean.new_empty(count, *mean.shape), []
     size = max(1, signals_in_a_chunk(operator.shape) // max(1, mean[..., 0].numel()))
     for chunk in samples.split(size):
-        chunk[:] = _localised(problem, start, len(chunk), steps, generator)
-    return samples
+        repeated, *messages = (each.expand(len(chunk), *each.shape) for each in (y, *last))
+        problem = Problem([layer], prior, operator, Measurements(repeated, mask))
+        run = unroll(stepper, problem, Messages(*messages), steps)
+        precision = rule.of_x(run.messages.gamma, operator)
+        drawn = _with_variance_left(prior, run.messages.r, precision, generator)
+        chunk[:] = start.within_reach(drawn) if prior.learns_variance else drawn
+        assert run.moments is not None
+        centre, noise_var = run.moments
+        diverged.append(~((abs2(chunk - centre) / noise_var).mean(-1) < _MOST_DISAGREEMENT))
+    return samples, torch.cat(diverged)
 
 
 def _levels(steps: int, has_exact_variances: bool) -> Iterator[float]:
@@ -113,34 +153,6 @@ def _levels(steps: int, has_exact_variances: bool) -> Iterator[float]:
             yield first * (middle / first) ** (done / knee)
         else:
             yield middle * (last / middle) ** ((done - knee) / (1 - knee))
-
-
-def _localised(
-    problem: Problem, start: _Start, count: int, steps: int, generator: torch.Generator | None
-) -> Tensor:
-    (*_, own), prior, operator, (y, mask, *_) = problem
-    layer, rule = _ObservingLayer(own, prior), own.precision_rule
-    y, mean, *parts = (each.expand(count, *each.shape) for each in (y, start.mean, *start.messages))
-    messages, spread = Messages(*parts), rule.pooled(start.variance, operator)
-    spread = bounded(spread.maximum(_LEAST_SPREAD * spread.mean(-1, True)))
-    layer.centre, layer.t = mean, torch.zeros_like(spread)
-    for level in _levels(steps, regime_of(prior, own.channel).has_exact_variances):
-        t, before = level / spread, mean
-        noise = draw_like(torch.randn, mean, generator) * rule.of_x(t - layer.t, operator).rsqrt()
-        share, layer.t = 1 - layer.t / t, t
-        layer.centre = layer.centre + share * (mean + noise - layer.centre)
-        messages = layer(messages, Measurements(y, mask), operator)
-        mean = start.within_reach(layer.mean) if prior.learns_variance else layer.mean
-        # That addition belongs about the new mean. Half of this is the trapezoid rule, and half is
-        # for the lag of the messages. Without it, the samples have a sixth too little variance.
-        layer.centre = layer.centre + share / (1 + level / _LAGGING_LEVEL) * (mean - before)
-    r, gamma = layer.joined(messages.r, messages.gamma)
-    samples = _with_variance_left(prior, r, rule.of_x(gamma, operator), generator)
-    samples = start.within_reach(samples) if prior.learns_variance else samples
-    check_result(samples)
-    if fails((abs2(samples - layer.centre) * rule.of_x(t, operator)).mean(-1) < _MOST_DISAGREEMENT):
-        warnings.warn(DIVERGED, ConvergenceWarning, stacklevel=5)
-    return samples
 
 
 def _with_variance_left(

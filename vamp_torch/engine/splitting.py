@@ -6,13 +6,17 @@ towards VAMP's values only between epochs, which grow longer, so convergence is 
 epoch, Anderson acceleration makes up for bad conditioning.
 """
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
 from ..messages import Messages, bounded
 from ..operators.base import Operator
 from ..support.floats import exact_product
-from .steppers import Iteration, Stepper
+from .change import change_in
+from .loop import Iteration, Problem
+from .steppers import InPlaceOfLayer
 
 _WEIGHT = 0.7  # The relaxation of each Douglas-Rachford step; any value below 1 converges.
 _MEMORY = 30  # How many past steps Anderson acceleration combines; each costs two vectors.
@@ -22,17 +26,22 @@ _EPOCH_GROWTH, _LEAST_EPOCH = 1.3, 10  # Each change of the precisions clears An
 _STEP_SIZE_FACTORS = 0.03, 30  # The bounds on one change, against an α that is next to 0 or 1.
 
 
-class Splitting(Stepper):
-    def __init__(self) -> None:
-        self.epoch_end, self.anderson = 0, _Anderson()
+class _Epoch(NamedTuple):
+    change: Tensor | None
+    end: int
+    anderson: "_Anderson"
 
-    def adapt(self, messages: Messages, now: Iteration) -> Messages:
-        count, layer, operator = now.number + 1, now.layer, now.operator
-        denoised = layer.denoise(messages, now.data, operator)
+
+class Splitting(InPlaceOfLayer):
+    def init(self, start: Messages, problem: Problem) -> _Epoch:
+        return _Epoch(None, 0, _Anderson())
+
+    def adapt(self, now: Iteration, messages: Messages, state: _Epoch) -> tuple[Messages, Any]:
+        count, layer, (_, _, operator, data) = now.number + 1, now.layer, now.problem
+        denoised = layer.denoise(layer.denoise_x(messages, operator), messages, data, operator)
         if count <= _UNINFORMED:
             fresh = layer.couple(denoised, operator)
-            self.change = now.measure(fresh, messages)
-            return fresh
+            return fresh, state._replace(change=change_in(now, fresh, messages))
         r, gamma, p, tau = messages
         reflected = _with_precisions(denoised, messages, gamma, tau)
         coupled = layer.couple(reflected, operator)
@@ -42,25 +51,26 @@ class Splitting(Stepper):
         r_unit = operator.entry_precision(gamma).sqrt()
         point = torch.cat([r * r_unit, p * tau.sqrt()], -1)
         residual = torch.cat([fresh.r * r_unit, fresh.p * tau.sqrt()], -1) - point
-        self.change = now.measure(fresh, messages)
-        if count < self.epoch_end:
+        state = state._replace(change=change_in(now, fresh, messages))
+        if count < state.end:
             # An extrapolation is checked by the next step, so an epoch's last step has none.
-            extrapolate = count < self.epoch_end - 1
-            point = self.anderson.next(point + _WEIGHT * residual, residual, extrapolate)
+            extrapolate = count < state.end - 1
+            point = state.anderson.next(point + _WEIGHT * residual, residual, extrapolate)
             r, p = point.tensor_split([r.shape[-1]], -1)
-            return Messages(r / r_unit, gamma, p / tau.sqrt(), tau)
+            return Messages(r / r_unit, gamma, p / tau.sqrt(), tau), state
 
-        self.anderson = _Anderson()
-        self.epoch_end = 0 if count < _WARM_UP else round(_EPOCH_GROWTH * count) + _LEAST_EPOCH
+        end = 0 if count < _WARM_UP else round(_EPOCH_GROWTH * count) + _LEAST_EPOCH
         least = gamma * _least_odds(operator) if layer.prior.is_map else 0 * gamma
         gamma = _towards(gamma, torch.maximum(denoised.gamma, least), coupled.gamma)
         tau = _towards(tau, denoised.tau, coupled.tau)
         kept = _with_precisions(messages, denoised, gamma, tau)
         fresh = _with_precisions(coupled, reflected, gamma, tau)
-        return Messages(kept.r.lerp(fresh.r, 0.5), gamma, kept.p.lerp(fresh.p, 0.5), tau)
+        fresh = Messages(kept.r.lerp(fresh.r, 0.5), gamma, kept.p.lerp(fresh.p, 0.5), tau)
+        return fresh, _Epoch(state.change, end, _Anderson())
 
-    def narrow(self, kept: Tensor) -> None:
-        self.anderson.narrow(kept)
+    def narrowed(self, state: _Epoch, problem: Problem, kept: Tensor) -> tuple[Any, Problem]:
+        state.anderson.narrow(kept)
+        return super().narrowed(state, problem, kept)
 
 
 def _towards(held: Tensor, first: Tensor, second: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from ..messages import Measurements, Messages, bounded
 from ..operators.base import Operator
 from ..operators.probing import chirp
 from ..priors.base import Prior
-from ..support.checks import broadcasts_to, require, require_choice
-from ..support.special import abs2
+from ..support.checks import broadcasts_to, require_choice
+from ..support.special import abs2, nan_unless_finite
 from ..tuning.sizing import at_energy
 
 STARTS = ("paper", "prior", "spectral")
@@ -28,7 +28,7 @@ def first_messages(
     """The named or given start, over the batch, with the layer's kind of precisions."""
     rule, (rows, columns), batch = layer.precision_rule, operator.shape[-2:], data.y.shape[:-1]
     if isinstance(init, tuple):
-        r, gamma, p, tau = _checked(init, operator, data.y)
+        r, gamma, p, tau = _broadcast(init, operator, data.y)
         if not rule.is_per_entry:  # `solve` returns a precision for each entry.
             gamma = gamma if gamma.shape[-1] == 1 else 1 / rule.pooled(1 / gamma, operator)
             tau = tau if tau.shape[-1] == 1 else 1 / (1 / tau).mean(-1, keepdim=True)
@@ -47,6 +47,12 @@ def first_messages(
             tau.expand(*batch, rows).contiguous(),
         )
     return Messages(r, gamma, p, tau)
+
+
+def require_start(init: str | Messages | None, prior: Prior, operator: Operator) -> None:
+    if isinstance(init, str) and init != "paper":
+        like = operator.anchor.new_zeros(operator.shape[-1]).to(operator.signal_dtype)
+        prior.require_moments(like, f"init={init!r}")
 
 
 def is_alike(init: str | Messages | None, prior: Prior) -> bool:
@@ -101,7 +107,7 @@ def _spectral(operator: Operator, data: Measurements, zeros: Tensor) -> tuple[Te
     return z * (_KNOWN_SHARE * energy).sqrt(), bounded(1 / ((1 - _KNOWN_SHARE) * energy))
 
 
-def _checked(given: Messages, operator: Operator, y: Tensor) -> Messages:
+def _broadcast(given: Messages, operator: Operator, y: Tensor) -> Messages:
     """A user's messages, broadcast over the batch."""
     (rows, columns), parts = operator.shape[-2:], []
     for name, part, size in zip(
@@ -113,11 +119,16 @@ def _checked(given: Messages, operator: Operator, y: Tensor) -> Messages:
             raise ValueError(f"init.{name} has shape {tuple(part.shape)}, but y needs {shape}.")
         is_complex = operator.signal_dtype.is_complex if name == "r" else is_mean and y.is_complex()
         parts.append((part.to(y) if is_complex else part.real.to(y.real)).expand(shape))
-    start = Messages(*parts)
-    require(
-        torch.stack([part.isfinite().all() for part in parts]).all()
-        & (start.gamma > 0).all()
-        & (start.tau > 0).all(),
-        "init must be finite, and its precisions gamma and tau positive.",
-    )
-    return start
+    return Messages(*parts)
+
+
+def is_valid_start(given: Messages, operator: Operator, y: Tensor) -> Tensor:
+    """For each signal, as (..., 1): a user's messages are finite, and their precisions positive."""
+    start = _broadcast(given, operator, y)
+    is_finite = torch.cat([nan_unless_finite(part) for part in start], -1).sum(-1, True) == 0
+    return is_finite & (start.gamma > 0).all(-1, True) & (start.tau > 0).all(-1, True)
+
+
+def is_plain_arithmetic(init: str | Messages, prior: Prior) -> bool:
+    """Whether the start suits a compiler: it has no long loop, and no branch on a value."""
+    return init != "spectral" and not (init == "paper" and prior.provides("at_size"))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from ..channels.awgn import AWGN
 from ..channels.base import Channel, for_both_parts
-from ..engine.divergence import check_result
+from ..engine.report import require_finite
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages, blend, bounded, extrinsic
 from ..operators.cholesky import lmmse_entries, regress_by_gram
@@ -114,8 +114,9 @@ class MIMODetector(Part):
         )
         self.refiner = GraphRefiner(hidden, generator) if hidden else None
         self.requires_grad_(learn).to(points.device, pairs.dtype)
-        for frozen in filter(None, (self.layer, self.receiver)):
-            frozen.requires_grad_(False)
+        self.layer.requires_grad_(False)
+        if self.receiver is not None:
+            self.receiver.requires_grad_(False)
 
     @property
     def constellation(self) -> Tensor:
@@ -142,7 +143,7 @@ class MIMODetector(Part):
             result = bit_llrs(logits) if self.output == "bit" else logits
             result = result - prior if self.extrinsic and prior is not None else result
             result = result if self.output == "bit" else result.log_softmax(-1)
-        check_result(result)
+        require_finite(result)
         if not self.hard_out:
             return result
         return (result > 0).to(result.dtype) if self.output == "bit" else result.argmax(-1).int()

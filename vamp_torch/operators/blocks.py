@@ -134,7 +134,7 @@ class Blocks(Wrapping):
 
 def _for_all(estimate: Estimate, joined: Any) -> Estimate:
     """The estimate of the whole signal, from those of blocks that share one precision."""
-    mean, step, odds, rounding, _ = estimate
+    mean, step, odds, rounding, *_ = estimate
     rounding = None if rounding is None else rounding.mean(-2)
     return Estimate(joined(mean), joined(step), odds.squeeze(-2), rounding)
 

@@ -5,8 +5,6 @@ threshold says nothing, and those are the ones that move most when x grows. So a
 linear step goes a small share of the way that it should.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -66,17 +64,15 @@ def slopes_of_observation(x: Tensor, variance: Tensor, centre: Tensor, t: Tensor
     return _sum(x, centre - x, t) - blur, _sum(x, x, t)
 
 
-def amplitude_step(
-    z: Estimate, p: Tensor, tau: Tensor, of_x: Sequence[Slopes], gain: Tensor | None
-) -> Tensor:
+def amplitude_step(x: Estimate, z: Estimate, p: Tensor, tau: Tensor, gain: Tensor | None) -> Tensor:
     """The part of a Newton step in log-amplitude that the layer would leave, of shape (..., 1).
 
     Args:
+        x: The prior's answer. With the slopes of all factors on x, the step is 0 at VAMP's fixed
+            points. A prior that couples the entries has an unknown curvature, and is left out.
         z: The channel's answer to the message (p, τ).
         p: That message's mean.
         tau: Its precision.
-        of_x: The slopes of the factors on x. With all of them, the step is 0 at VAMP's fixed
-            points. A prior that couples the entries has an unknown curvature, and is left out.
         gain: A learned factor on the step.
     """
     if z.information is None:  # Each entry has a τ of its own, so the layer leaves nothing.
@@ -86,7 +82,9 @@ def amplitude_step(
         information = information.expand(z.step.shape)
     slope, curvature, assumed = slopes_in_scale(p, tau, z.mean, z.step, information)
     left = (assumed - curvature).relu_() / torch.maximum(assumed, one)
-    for own_slope, own_curvature in filter(None, of_x):
+    for own_slope, own_curvature in filter(None, x.slopes):
+        if p.is_complex() and not x.mean.is_complex():  # Those of z count one of its two parts.
+            own_slope, own_curvature = own_slope / 2, own_curvature / 2
         slope, curvature = slope + own_slope, curvature + own_curvature
     step = slope * left / (curvature + one)  # The 1 is for a y that tells no size.
     return (step if gain is None else gain * step).clamp(-_LONGEST_STEP, _LONGEST_STEP)

@@ -155,7 +155,7 @@ def _split(messages: Messages, blocks: Blocks) -> Messages:
 
 
 def _joined(estimate: Estimate, joined: Reshape) -> Estimate:
-    mean, step, odds, rounding, _ = estimate
+    mean, step, odds, rounding, *_ = estimate
     rounding = None if rounding is None else rounding.mean(-2)
     return Estimate(joined(mean), joined(step), joined(odds), rounding)
 

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..engine.inference import Inference, Problem
+from ..engine.inference import Options, inferred, run_with
+from ..engine.loop import Problem, Stepper
 from ..engine.starts import first_messages
-from ..engine.steppers import AdaptiveDamping, Stepper
+from ..engine.steppers import AdaptiveDamping
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages
 from ..operators.base import Operator
@@ -45,8 +46,9 @@ class Method(NamedTuple):
                 start = start._replace(p=start.p + model.level)
         problem = Problem([layer], layer.prior, operator, data)
         with counting([layer], self.name, self.iterations, self.shows_progress):
-            inference = Inference(problem, self.stepper(), model.tuned, is_guarded=True)
-            return inference.run(start, self.iterations, self.tol), inference.problem
+            options = Options(self.iterations, self.tol, tune=model.tuned, is_guarded=True)
+            run = run_with(options, self.stepper(), problem, start)
+        return inferred(run, self.tol).post, run.problem
 
 
 # A change of 1e-3 is an error of -60 dB. An iteration of "entry" is dear, so it stops sooner.

@@ -71,7 +71,8 @@ def score(
     if hidden is not None:
         p, tau, counts = hidden
     else:
-        denoised = rule.measured(layer.denoise(post.messages, data, operator), operator)
+        x1 = layer.denoise_x(post.messages, operator)
+        denoised = rule.measured(layer.denoise(x1, post.messages, data, operator), operator)
         x, z = rule.couple(denoised, layer.update_rule.started(operator, post.messages, denoised))
         if _has_evidence(layer):
             evidence = _evidence(layer, denoised, x, z, data, operator)

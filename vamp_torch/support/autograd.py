@@ -13,12 +13,6 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
-def wants_derivatives() -> bool:
-    """Whether any mode of differentiation is on."""
-    is_forward_mode = forward_ad._current_level >= 0  # noqa: SLF001
-    return torch.is_grad_enabled() or is_forward_mode or is_transformed()
-
-
 def has_derivatives(tensor: torch.Tensor) -> bool:
     is_tracked = tensor.requires_grad and torch.is_grad_enabled()
     return is_tracked or forward_ad.unpack_dual(tensor).tangent is not None

@@ -5,7 +5,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -189,7 +189,14 @@ class ImpossibleMeasurement(ValueError):
         return ValueError, self.args
 
 
-def require_measurements(valid: Tensor, y: Tensor, wanted: str, remedy: str) -> None:
-    if fails(valid):
-        valid, y = (torch.func.debug_unwrap(each) for each in (valid, y))
-        raise ImpossibleMeasurement(wanted, remedy, y.expand(valid.shape), valid)
+class Requirement(NamedTuple):
+    """One thing that a channel asks of y."""
+
+    is_met: Tensor  # For each entry.
+    wanted: str
+    remedy: str
+
+    def enforce(self, y: Tensor) -> None:
+        if fails(self.is_met):
+            valid, y = (torch.func.debug_unwrap(each) for each in (self.is_met, y))
+            raise ImpossibleMeasurement(self.wanted, self.remedy, y.expand(valid.shape), valid)

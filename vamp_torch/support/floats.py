@@ -80,6 +80,14 @@ def _without_rounded_sums() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def full_precision(device: torch.device, of_convolutions: bool) -> Iterator[None]:
+    """The guards of one pass. A compiled layer cannot set these switches itself."""
+    convolutions = full_convolutions(device) if of_convolutions else contextlib.nullcontext()
+    with own_precision(device), convolutions, full_sums(device):
+        yield
+
+
 def in_this_precision(
     function: Callable[[Tensor], Tensor], device: torch.device
 ) -> Callable[[Tensor], Tensor]:

@@ -19,6 +19,7 @@ _MOVED_MODULES = {
     "support.precision": "support.floats",
 }
 _MOVED_CLASSES = {
+    "network._Repeated": "support.modules.Repeated",
     "network.VAMP": "linear.VAMP",
     "operators.convert._ThroughNumPy": "operators.linear_operators.ThroughNumPy",
     "solving.design.Form": "support.migrations.Discarded",

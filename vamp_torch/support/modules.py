@@ -43,6 +43,27 @@ def registered(module: nn.Module, name: str) -> Any:
     return None
 
 
+class Repeated(nn.ModuleList):
+    """A list that repeats one layer, but registers it once.
+
+    `functional_call` does not restore the parameters of a module that is registered twice.
+    """
+
+    def __init__(self, layer: nn.Module, count: int) -> None:
+        super().__init__()
+        self.add_module("0", layer)
+        self.count = count
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[nn.Module]:
+        return iter(self[:])
+
+    def __getitem__(self, index: Any) -> Any:
+        return ([registered(self, "0")] * self.count)[index]
+
+
 def is_hooked(module: nn.Module) -> bool:
     """Whether the module has hooks of its own. Global ones, as profilers use, do not count."""
     forward = module._forward_hooks or module._forward_pre_hooks  # noqa: SLF001
@@ -53,17 +74,29 @@ def is_own(kind: type) -> bool:
     return kind.__module__.startswith("vamp_torch.")
 
 
-def for_one_pass(module: Module) -> Module:
-    """A view that holds each of its own and its children's `once_a_pass` values.
+def found_once(module: nn.Module) -> dict[str, Any]:
+    """Each `once_a_pass` value of the module, and under each child's name that child's.
 
-    A user's class or hook may change a parameter as it runs, so such a module stays as it is.
+    A user's class or hook may change a parameter as it runs, so such a module has none.
     """
     if not is_own(type(module)) or is_hooked(module):
-        return module
-    views = ((name, child, for_one_pass(child)) for name, child in module.named_children())
-    changes = {name: view for name, child, view in views if view is not child}
-    changes |= {name: getattr(module, name) for name in getattr(type(module), "found_once", ())}
+        return {}
+    inner = {name: found_once(child) for name, child in module.named_children()}
+    own = {name: getattr(module, name) for name in getattr(type(module), "found_once", ())}
+    return {name: found for name, found in inner.items() if found} | own
+
+
+def holding(module: Module, found: dict[str, Any]) -> Module:
+    """A view that holds these values, and so need not find them again in each layer."""
+    changes = {
+        name: holding(registered(module, name), value) if isinstance(value, dict) else value
+        for name, value in found.items()
+    }
     return viewed(module, **changes) if changes else module
+
+
+def for_one_pass(module: Module) -> Module:
+    return holding(module, found_once(module))
 
 
 @contextlib.contextmanager

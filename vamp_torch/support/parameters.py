@@ -250,10 +250,6 @@ def unpack(packed: Tensor) -> Tensor:
     return torch.view_as_complex(packed) if packed.shape[-1] == 2 else packed.squeeze(-1)
 
 
-def is_compiled(module: nn.Module) -> bool:
-    return module._compiled_call_impl is not None  # noqa: SLF001
-
-
 def copier(part: nn.Module, learned: bool) -> Callable[[], Any]:
     """What makes copies of the part, which share only the parameters that are declared so."""
     part = copy.deepcopy(part)

@@ -58,6 +58,14 @@ def abs2(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square() if x.is_complex() else x * x
 
 
+def nan_unless_finite(values: Tensor) -> Tensor:
+    """For each signal 0, as (..., 1); or NaN, if any of its entries is not finite."""
+    # Only finite values cancel, and this is many times quicker than `isfinite`.
+    values = values.detach()
+    total = (values - values).sum(-1, True)
+    return total.real + total.imag if total.is_complex() else total
+
+
 def real_dot(left: Tensor, right: Tensor, keepdim: bool = True) -> Tensor:
     """Re ⟨left, right⟩ along the last axis."""
     is_complex = left.is_complex() or right.is_complex()

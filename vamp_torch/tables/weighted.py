@@ -14,6 +14,7 @@ from ..channels.newton import find_mode
 from ..channels.poisson import Poisson
 from ..channels.probit import BinaryChannel, Probit
 from ..channels.quadrature import around, integrate
+from ..support.checks import Requirement
 from ..support.special import NormalTail
 
 
@@ -44,8 +45,8 @@ class _WeightedOutliers(_LessNoisy, OutlierNoise):
 class _Rates(Poisson):
     """y is a count divided by its exposure, which is the weight. It need not be whole."""
 
-    def check(self, y: Tensor) -> None:
-        Channel.check(self, y)
+    def requirements(self, y: Tensor) -> list[Requirement]:
+        return []
 
     def short_form(self, p: Tensor, precision: Tensor, y: Tensor) -> tuple[Update, Tensor]:
         return super().short_form(p, precision, y * self.gain)

@@ -59,7 +59,7 @@ class Tuner:
         self.layer = self._running_layer = layer = viewed(layer)  # It shares the hooks.
         layer.prior, layer.channel = viewed(layer.prior), viewed(layer.channel)
         self.data, self.is_guarded = data, is_guarded
-        self.change = torch.zeros_like(data.y[..., :1].real)
+        self._zeros = zeros = torch.zeros_like(data.y[..., :1].real)
         self.tuned = select(layer.prior, layer.channel, tune)
         for item in self.tuned:
             self._give_each_signal_its_own(item, operator)
@@ -70,7 +70,7 @@ class Tuner:
         self._free = self._free_values(operator)
         self._running_rows: Tensor | None = None
         # For each signal: what is added to the slope of the noise, and the log of x's growth.
-        self._silence, self._growth = torch.zeros_like(self.change), torch.zeros_like(self.change)
+        self._silence, self._growth = zeros, zeros
         if _NOISE in self.tuned and (layer.channel.is_additive or layer.channel.loses_phase):
             self._discount_silence(operator)
         if layer.channel.is_additive and _NOISE in self.tuned and not is_guarded:
@@ -100,7 +100,7 @@ class Tuner:
             setattr(part, item.name, _FIRST_FLIP_PROB)
         raw = item.raw(self.layer).detach()
         components = raw.shape[-1:] if part.has_components else ()
-        substitute(part, f"raw_{item.name}", raw.expand(*self.change.shape, *components).clone())
+        substitute(part, f"raw_{item.name}", raw.expand(*self._zeros.shape, *components).clone())
 
     def _free_values(self, operator: Operator) -> list[tuple[Tuned, int | None]]:
         """Each value to move, the prior's scale first, as a parameter and a mixture's component."""
@@ -119,19 +119,19 @@ class Tuner:
         empty = empty_rows(operator, self.data)
         self.data, self.layer.channel.mask = with_zeros_observed(self.data, empty), None
         half = 1.0 if self.data.y.is_complex() else 0.5
-        self._silence = half * silent_directions(operator, self.data.y, empty).to(self.change)
+        self._silence = half * silent_directions(operator, self.data.y, empty).to(self._zeros)
 
     def update(
-        self, messages: Messages, data: Measurements, operator: Operator, running: Tensor
-    ) -> Messages:
-        """Take a step in each parameter. Returns the messages, rescaled if the prior was."""
+        self, messages: Messages, data: Measurements, operator: Operator, running: Tensor | bool
+    ) -> tuple[Messages, Tensor]:
+        """Step each parameter. Gives the messages, rescaled if the prior was, and the change."""
         layer = self._running_layer
         tau = layer.precision_rule.of_z(messages.tau, operator)
         inputs = {
             "prior": (messages.r, layer.precision_rule.of_x(messages.gamma, operator)),
             "channel": (messages.p, tau, data.y),
         }
-        self.change, is_scaled = torch.zeros_like(messages.gamma[..., :1]), running
+        change, is_scaled = torch.zeros_like(messages.gamma[..., :1]), running
         feedback = Feedback.of(layer.prior, *inputs["prior"]) if self._tunes_prior else None
         for item, place in self._free:
             raw, constraint = item.raw(layer), item.constraint(layer)
@@ -161,9 +161,9 @@ class Tuner:
             # A parameter that has reached the end of its range has converged.
             has_moved = item.value(layer) != before
             has_moved = has_moved if place is None else has_moved.any(-1)
-            self.change = torch.maximum(self.change, step.abs() * has_moved * _CHANGE_OF_A_STEP)
+            change = torch.maximum(change, step.abs() * has_moved * _CHANGE_OF_A_STEP)
         if not self._can_stretch:
-            return messages
+            return messages, change
         # Where y says little of the size of z, steps in the prior's scale alone are very slow,
         # since each must wait for the messages to follow. So all are stretched together.
         score, information = Residuals.of(layer.channel, messages.p, tau, data.y, data.mask)
@@ -177,21 +177,13 @@ class Tuner:
         step = newton_step(self._with_size_prior(Slopes(first + operator.has_intercept, second)))
         step = step * is_scaled
         self._growth = self._growth + step
-        self.change = torch.maximum(self.change, step.abs() * _CHANGE_OF_A_STRETCH)
+        change = torch.maximum(change, step.abs() * _CHANGE_OF_A_STRETCH)
         self._stretch_prior(step)
-        return stretched(messages, step)
-
-    def change_with(self, fresh: Messages, old: Messages) -> Tensor:
-        """How far tuning is from its end. It cannot end while r is still growing more precise.
-
-        Beside one huge entry r itself looks settled long before the small entries are found.
-        """
-        sharpening = (fresh.gamma / old.gamma).log().mean(-1, keepdim=True).abs()
-        return torch.maximum(self.change, sharpening * _CHANGE_OF_A_STEP)
+        return stretched(messages, step), change
 
     def _direction(self, item: Tuned, place: int | None, r: Tensor) -> Tensor:
         """A unit step in the raw parameter. For a mean, the unit is the prior's deviation."""
-        layer, unit = self._running_layer, torch.ones_like(self.change)
+        layer, unit = self._running_layer, torch.ones_like(self._growth)
         if item.constraint(layer).domain == "real":
             unit = layer.prior.moments(r)[1].mean(-1, keepdim=True).sqrt()
         if place is None:
@@ -242,3 +234,12 @@ class Tuner:
             item.label: getattr(part, item.name).squeeze(-2 if part.has_components else -1)
             for item, part in parts
         }
+
+
+def with_sharpening(change: Tensor, fresh: Messages, old: Messages) -> Tensor:
+    """How far tuning is from its end. It cannot end while r is still growing more precise.
+
+    Beside one huge entry r itself looks settled long before the small entries are found.
+    """
+    sharpening = (fresh.gamma / old.gamma).log().mean(-1, keepdim=True).abs()
+    return torch.maximum(change, sharpening * _CHANGE_OF_A_STEP)
