@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Self, cast
 
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from .channels.base import Channel
-from .engine import passes
+from .engine import graphs, passes
+from .engine.calls import Call, reported
 from .engine.compiling import Compiled
 from .engine.given import with_parameters
 from .engine.inference import Options
@@ -213,19 +214,8 @@ class GLMVAMP(Part):
             None if torch.compiler.is_compiling() else self._compiled,
         )
 
-    def _run(
-        self, of_pass: Callable[..., Any], y: Any, mask: Any, operator: Any, init: Any, *rest: Any
-    ) -> tuple[Any, Report]:
-        """The result of a pass and its report, which has raised or warned if it had to."""
-
-        def passed(y: Any, mask: Any, init: Any, *rest: Any) -> tuple[Any, Tensor]:
-            with full_precision(self.operator.device, self.prior.needs_cautious_steps):
-                return of_pass(self._stack(operator, init), y, mask, *rest)
-
-        result, findings = passed(y, mask, init, *rest)
-        report = Report.of(findings)
-        report.deliver(lambda: passes.raise_cause(self._stack(operator, init), y, mask))
-        return result, report
+    def _run(self, call: Call, y: Any, mask: Any, init: Any) -> tuple[Any, Report]:
+        return reported(self, self._stack, self._compiled is not None, call, y, mask, init)
 
     def _layer(self, index: int) -> GLMVAMPLayer:
         return cast(GLMVAMPLayer, self.layers[index])
@@ -252,7 +242,7 @@ class GLMVAMP(Part):
                 reach them. They hold in every layer, and the call is not compiled.
         """
         net = with_parameters(self, parameters, y)
-        return net._run(passes.estimate, y, mask, operator, init)[0]  # noqa: SLF001
+        return net._run(Call(passes.estimate, operator), y, mask, init)[0]  # noqa: SLF001
 
     def infer(
         self,
@@ -290,11 +280,9 @@ class GLMVAMP(Part):
         """
         count = self.iterations if iterations is None else require_count("iterations", iterations)
         require_tolerance(tol)
-        net, options = (
-            with_parameters(self, parameters, y),
-            Options(count, tol, trace, tune, adaptive),
-        )
-        post, report = net._run(passes.infer, y, mask, operator, init, options)  # noqa: SLF001
+        options = Options(count, tol, trace, tune, adaptive)
+        call = Call(passes.infer, operator, (options,), options.is_fixed)
+        post, report = with_parameters(self, parameters, y)._run(call, y, mask, init)  # noqa: SLF001
         if report.unjudged:
             post = replace(post, fit=None, predicts=None, reliable=None)
         post = replace(post, advice=report.advice(count, post.change.dtype, adaptive))
@@ -330,8 +318,8 @@ class GLMVAMP(Part):
         """
         how = require_count("count", count), require_count("steps", steps), generator
         require_posterior_means(self.prior, self.channel)
-        net = with_parameters(self, parameters, y)
-        return net._run(passes.sample, y, mask, operator, None, *how)[0]  # noqa: SLF001
+        call = Call(passes.sample, operator, how, is_fixed=False)
+        return with_parameters(self, parameters, y)._run(call, y, mask, None)[0]  # noqa: SLF001
 
     def with_operator(self, operator: Any) -> Self:
         """A copy of this network and its trained weights, on another matrix."""
@@ -380,6 +368,10 @@ class GLMVAMP(Part):
             **options: As for `torch.compile`.
         """
         self._compiled = Compiled(whole, args, options)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        graphs.forget(self)
+        return super()._apply(fn, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_compiled": None}  # As for any module, a copy is eager.

@@ -32,6 +32,11 @@ class Options(NamedTuple):
     adaptive: bool = False
     is_guarded: bool = False
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the run is the layers alone, to their end."""
+        return self.tol is None and not (self.tune or self.adaptive)
+
 
 def adaptive_stepper(layers: Sequence[GLMVAMPLayer]) -> Stepper:
     is_convex = all(layer.prior.is_convex and layer.channel.is_convex for layer in layers)

@@ -183,7 +183,7 @@ def infer(stack: Stack, y: Any, mask: Any, options: Options) -> tuple[Posterior,
     with torch.set_grad_enabled(torch.is_grad_enabled() and not adapts):
         chosen = adaptive_stepper(problem.layers) if options.adaptive else stepper
         run = run_with(options, chosen, problem, start)
-        end = stack.compiler(_inferred) if options.tol is None and not options.trace else _inferred
+        end = stack.compiler(_inferred) if options.is_fixed and not options.trace else _inferred
         judge = None if stack.record is None else (stack.record, stack.layers[-1])
         return end(run, is_admitted, options.tol, stack.variance_factor, judge)
 

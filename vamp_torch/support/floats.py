@@ -110,6 +110,13 @@ def _products_are_rounded() -> bool:
     return "tf32" in settings or "bf16" in settings
 
 
+def switches() -> tuple[Any, ...]:
+    """The settings by which torch chooses a GPU's kernels."""
+    backends: Any = torch.backends
+    rounding = backends.cuda.matmul.fp32_precision, backends.cudnn.conv.fp32_precision
+    return *rounding, backends.cudnn.deterministic, torch.are_deterministic_algorithms_enabled()
+
+
 def fact(read: Callable[[], bool]) -> bool:
     """What `read` says of this process, also under a compiler that could not trace it."""
     if not torch.compiler.is_dynamo_compiling():

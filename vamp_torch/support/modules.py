@@ -70,6 +70,11 @@ def is_hooked(module: nn.Module) -> bool:
     return bool(forward or module._backward_hooks or module._backward_pre_hooks)  # noqa: SLF001
 
 
+def has_global_hooks() -> bool:
+    hooks = vars(nn.modules.module)
+    return bool(hooks["_global_forward_hooks"] or hooks["_global_forward_pre_hooks"])
+
+
 def is_own(kind: type) -> bool:
     return kind.__module__.startswith("vamp_torch.")
 
