@@ -34,13 +34,12 @@ def pytest_configure(config):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call():
-    """An older torch cannot trace the whole network, and its fake CUDA tensors need a driver."""
+    """An older torch's fake CUDA tensors need a driver."""
     try:
         return (yield)
     except (RuntimeError, AssertionError) as error:
-        is_known = re.search("NVIDIA driver|CUDA driver|from user code", str(error))
-        if is_known and torch.__version__ < "2.13":
-            pytest.skip(f"it needs torch 2.13: {is_known[0]}")
+        if re.search("NVIDIA driver|CUDA driver", str(error)) and torch.__version__ < "2.13":
+            pytest.skip("with no GPU, it needs torch 2.13")
         raise
 
 

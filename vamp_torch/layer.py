@@ -89,11 +89,11 @@ class GLMVAMPLayer(Migrated, nn.Module):
         raw = self.raw_damping
         return torch.ones((), device="cpu") if raw is None else 2 * raw.clamp(-15.0, 15.0).sigmoid()
 
-    @once_a_pass
+    @property
     def precision_rule(self) -> Precisions:
         return PRECISIONS[self.precisions].for_prior(self.prior)
 
-    @once_a_pass
+    @property
     def update_rule(self) -> PaperUpdate:
         return update_for(self.update, self.prior, self.channel, self.precision_rule)
 

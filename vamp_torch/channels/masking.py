@@ -50,7 +50,7 @@ class MaskedDenoiser(Denoiser):
 
     def screened(self, y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
         """y with each signal that `admits` refuses made harmless; and which signals it admits."""
-        is_admitted = self.with_mask(mask).admits(self._filled(y, mask))  # type: ignore[operator]
+        is_admitted = self.admits(self._filled(y, mask))  # type: ignore[operator]
         return y.where(is_admitted, self._filler(y)), is_admitted
 
     def check_observed(self, y: Tensor, mask: Tensor | None) -> None:

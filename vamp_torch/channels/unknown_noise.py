@@ -73,7 +73,7 @@ class UnknownNoise(WrappedChannel):
         noisy = self.base.estimate(p, precision / (1 + added), y, mask)
         mean = (noisy.mean + added * p) / (1 + added)
         odds, inner = noisy.odds / (1 + added * (1 + noisy.odds)), noisy.information
-        information = inner and (lambda: inner() / (1 + added))
+        information = None if inner is None else lambda: inner() / (1 + added)
         return Estimate(mean, noisy.step / (1 + added), odds, None, information)
 
     def log_prediction(self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor) -> Tensor:

@@ -38,10 +38,6 @@ def checked_measurements(
     """y for the layers. It raises at once if the channel could not have given y."""
     y, mask = conformed(y, mask, operator, channel, others)
     channel.check_observed(y, mask)
-    return prepared(y, mask, operator, channel)
-
-
-def prepared(y: Tensor, mask: Tensor | None, operator: Operator, channel: Channel) -> Measurements:
     return Measurements(channel.with_mask(mask).prepare(y.to(operator.dtype), mask), mask)
 
 

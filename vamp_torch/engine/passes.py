@@ -10,7 +10,7 @@ from torch import Tensor
 from ..channels.base import Channel
 from ..denoiser import over_groups
 from ..layer import GLMVAMPLayer
-from ..messages import Messages
+from ..messages import Measurements, Messages
 from ..operators.base import Operator
 from ..operators.svd import Factored
 from ..priors.base import Prior
@@ -23,7 +23,7 @@ from .compiling import Compiled, Compiler, uncompiled
 from .divergence import FIRST_JUDGED_ITERATION, has_diverged
 from .gradient_limit import is_deep
 from .inference import Options, adaptive_stepper, inferred, run_with
-from .inputs import checked_measurements, conformed, prepared
+from .inputs import checked_measurements, conformed
 from .loop import Problem, Run, unroll
 from .record import Record, misfit_after
 from .report import counted
@@ -73,7 +73,7 @@ def prepare(stack: Stack, y: Any, mask: Any, count: int, adapts: bool = False) -
     is_plain = not adapts and mask is None and stack.raw_corrections is None
     plan = _Plan(
         first,
-        channel,
+        channel.with_mask(mask),
         first.precision_rule.ready(stack.operator),
         init,
         stack.raw_corrections,
@@ -114,7 +114,7 @@ def _begin(plan: _Plan, y: Tensor, mask: Tensor | None) -> tuple[Any, ...]:
         y, is_admitted = channel.screened(y, mask)
     else:
         is_admitted = torch.ones_like(y[..., :1], dtype=torch.bool)
-    data = prepared(y, mask, operator, channel)
+    data = Measurements(channel.prepare(y.to(operator.dtype), mask), mask)
     start = first_messages(init, layer, operator, data)
     if isinstance(init, tuple):
         is_admitted = is_admitted & is_valid_start(init, operator, data.y)

@@ -21,7 +21,7 @@ class Wrapping(Operator):
         return getattr(self, self.inner_name)
 
     def around(self, inner: Operator) -> Self:
-        return viewed(self, **{self.inner_name: inner})
+        return self if inner is self.inner else viewed(self, **{self.inner_name: inner})
 
     def spectrum(self) -> tuple[Tensor, Tensor | None]:
         return self.inner.spectrum()
