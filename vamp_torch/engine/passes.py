@@ -119,7 +119,7 @@ def _begin(plan: _Plan, y: Tensor, mask: Tensor | None) -> tuple[Any, ...]:
     if isinstance(init, tuple):
         is_admitted = is_admitted & is_valid_start(init, operator, data.y)
     if projects:
-        data = data._replace(projected=layer.precision_rule.project(data.y, operator))
+        data = Measurements(data.y, None, layer.precision_rule.project(data.y, operator))
     factors = None if raw is None else learned_factors(raw, raw_dampings)
     return data, start, factors, found_once(layer) if repeats else None, is_admitted
 
