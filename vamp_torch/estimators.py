@@ -1,8 +1,6 @@
 """scikit-learn estimators for tables, with nothing to cross-validate."""
 
-import contextlib
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .support.checks import require_choice
+from .support.floats import on_the_cpu
 from .support.migrations import Migrated
 from .tables import odds, rows
 from .tables.linear import scaled
@@ -43,16 +42,6 @@ class _Part(NamedTuple):
     weight: float
     predictor: Predictor
     noise_var: float
-
-
-def _on_the_cpu(method: Callable[..., Any]) -> Any:
-    @functools.wraps(method)
-    def placed(*arguments: Any, **options: Any) -> Any:
-        is_there = torch.get_default_device().type == "cpu"  # The context slows every operation.
-        with torch.no_grad(), contextlib.nullcontext() if is_there else torch.device("cpu"):
-            return method(*arguments, **options)
-
-    return placed
 
 
 class _TableEstimator(Migrated, BaseEstimator):
@@ -185,7 +174,8 @@ class VAMPRegressor(RegressorMixin, _TableEstimator):
         tags.target_tags.positive_only = self.channel == "poisson"
         return tags
 
-    @_on_the_cpu
+    @torch.no_grad()
+    @on_the_cpu()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """A weight divides a row's noise variance.
 
@@ -228,7 +218,8 @@ class VAMPRegressor(RegressorMixin, _TableEstimator):
         rate = (z + variance / 2).exp()
         return rate, rate + rate**2 * (variance.expm1() + self._excess)
 
-    @_on_the_cpu
+    @torch.no_grad()
+    @on_the_cpu()
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean of y for each row; with `return_std`, also the deviation of a new y about it.
 
@@ -280,7 +271,8 @@ class VAMPClassifier(ClassifierMixin, _TableEstimator):
     ) -> None:
         self.channel, self.fit_intercept, self.unshrunk = channel, fit_intercept, unshrunk
 
-    @_on_the_cpu
+    @torch.no_grad()
+    @on_the_cpu()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """A row of weight w counts as if it had been seen w times."""
         require_choice("channel", self.channel, ("probit", "logistic"))
@@ -358,7 +350,8 @@ class VAMPClassifier(ClassifierMixin, _TableEstimator):
             return log_probability(fits[0], 1) - log_probability(fits[0], -1)
         return self._for_all(np.stack([log_probability(fit, 1) for fit in fits], -1), _NEVER)
 
-    @_on_the_cpu
+    @torch.no_grad()
+    @on_the_cpu()
     def decision_function(self, X: Any) -> np.ndarray:
         """The log-odds of the second class; with more, the log-probability of each one."""
         return self._scores(self._z_of(X))

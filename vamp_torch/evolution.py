@@ -15,10 +15,13 @@ from .operators.base import Operator
 from .operators.convert import as_operator
 from .priors.base import Prior
 from .support.checks import as_finite, as_shape, require_choice, require_count
+from .support.floats import on_the_cpu
+from .support.random import seed_from
 from .support.special import abs2
 
 
 @torch.no_grad()
+@on_the_cpu()
 def state_evolution(
     operator: Any,
     prior: Prior,
@@ -66,8 +69,7 @@ def state_evolution(
     channel = copy.deepcopy(channel).to("cpu", torch.float64)
     generator = generator or torch.Generator().manual_seed(0)
     if generator.device.type != "cpu":  # The draws are made on the CPU, in float64.
-        first = torch.randint(2**62, (), generator=generator, device=generator.device)
-        generator = torch.Generator().manual_seed(int(first))
+        generator = torch.Generator().manual_seed(seed_from(generator))
 
     def noise(size: int) -> Tensor:
         draws = -(-require_count("samples", samples) // size)
@@ -78,7 +80,7 @@ def state_evolution(
     mean, variance = prior.moments(x[:1])
     energy = (abs2(mean) + variance).mean()
     z_energy, mask = energy * spectrum.row_energy(), channel.observed()
-    seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
+    seed = seed_from(generator)
 
     def outgoing(estimate: Estimate, precision: Tensor) -> Tensor:
         odds = bounded(estimate.odds)

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from sionna.phy import config
 from sionna.phy.mimo import EPDetector, KBestDetector
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from vamp_training.detection import bit_losses
 
 from .speed import race
 
+config.device = "cpu"  # Sionna would take a GPU if there is one, but the links are drawn here.
 _BATCH = 1000
 
 

@@ -53,7 +53,7 @@ def test_a_gaussian_posterior_has_its_exact_mean_and_covariance(kind, dtype):
     # With 3000 exact draws, an entry of the mean or of the covariance is off by 0.02 or 0.03.
     assert white.mean(0).abs().max() < 0.08
     assert (white.mH @ white / 3000 - torch.eye(48)).abs().max() < 0.17
-    assert white.abs().square().mean() == pytest.approx(1, abs=0.06)
+    assert float(white.abs().square().mean()) == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.parametrize("signs", [False, True])

@@ -12,13 +12,19 @@ import numpy as np
 import pytest
 import torch
 from denoiser_cases import CASES
+from helpers import Watch
 from model_cases import MODELS
 from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from training_helpers import may_be_behind, small_data
 
 import vamp_torch as vt
+import vamp_training
 from vamp_torch.channels.masking import observed_median
+from vamp_torch.io.arrays.tensors import with_products
 from vamp_torch.support.floats import full_convolutions
+from vamp_training.data.mimo import Link
+from vamp_training.module import VAMPModule
 
 pytestmark = [pytest.mark.host, pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")]
 
@@ -205,15 +211,23 @@ def test_no_operation_that_cuda_refuses_in_deterministic_mode(name):
     assert torch.equal(observed_median(y, mask), expected)
 
 
-def test_draws_are_made_where_the_generator_is():
-    def parts():
-        generator = torch.Generator().manual_seed(1)
-        denoiser = vt.CNNDenoiser(hidden=2, generator=generator)
-        return [
-            vt.PlugIn(denoiser, (1, 4, 4), generator=generator),
-            vt.Convolutional(vt.BernoulliGaussian(0.1), period=2, generator=generator),
-        ]
+DRAWING = {
+    "PlugIn": lambda g: vt.PlugIn(vt.CNNDenoiser(hidden=2, generator=g), (1, 4, 4), generator=g),
+    "Convolutional": lambda g: vt.Convolutional(vt.BernoulliGaussian(0.1), period=2, generator=g),
+    "NeuralPrior": lambda g: vt.NeuralPrior((16,), generator=g),
+    "StationaryPrior": lambda g: vt.StationaryPrior((8, 8), generator=g),
+    "RandomDCT": lambda g: vt.RandomDCT(8, 16, generator=g),
+    "sparse_signal": lambda g: vt.sparse_signal((2, 16), 3, generator=g),
+}
+DRAWING |= {
+    f"a sample of {name}": lambda g, case=case: case.make().to("meta").sample((4, 8), g)
+    for name, case in CASES.items()
+    if isinstance(prior := case.make(), vt.Prior) and prior.provides("sample")
+}
 
+
+@pytest.mark.parametrize("name", DRAWING)
+def test_draws_are_made_where_the_generator_is(name):
     class Watching(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, arguments=(), options=None):
             result = function(*arguments, **options or {})
@@ -223,5 +237,39 @@ def test_draws_are_made_where_the_generator_is():
 
     places = set()
     with torch.device("meta"), Watching():
-        assert parts()[0].fixed_probes.is_meta
+        DRAWING[name](torch.Generator().manual_seed(1))
     assert places == {"cpu"}
+
+
+@pytest.mark.parametrize("damping", [1.0, 0.8])
+def test_samples_and_a_verdict_use_no_tensor_of_the_cpu(damping):
+    net = vt.GLMVAMP(torch.randn(8, 4), vt.Laplace(1.0), vt.Probit(0.1), 3, damping=damping)
+    net.fit_error_bars(torch.randn(9, 8).sign())
+    net, y = net.to("meta"), torch.ones(2, 8, device="meta")
+    with Watch() as watch:
+        net.sample(y, 2, steps=2), net.infer(y), net.infer(y, tol=1e-3)
+    assert watch.devices == {"meta"}
+
+
+def test_rounded_products_stay_on_the_matrixs_device():
+    assert with_products(vt.Dense(torch.randn(6, 4)).to("meta"), "bfloat16").s.is_meta
+
+
+@may_be_behind
+def test_fitting_and_its_data_keep_to_the_cpu_under_another_default_device():
+    A, x = torch.randn(12, 8) / 3, torch.randn(80, 8).cumsum(-1)
+    y, channel, prior = x @ A.T, vt.AWGN(0.01), vt.Gaussian()
+    quick = {"effort": 0.003, "iterations": 2, "enable_progress_bar": False, "out": None}
+    with torch.device("meta"):
+        assert vamp_training.fit(A, x, channel=channel, **quick)(y).isfinite().all()
+        assert small_data().training_item(0, 0)["y"].is_cpu
+        assert Link(4, 2).draw(2, torch.Generator()).y.is_cpu
+        assert vt.state_evolution(A, prior, channel, 1, samples=8).is_cpu
+
+
+def test_lightning_moves_a_copy_of_a_batchs_operator():
+    problem = small_data(fresh_matrix=True)
+    module = VAMPModule(net=VAMPModule().untrained(problem)).to("meta")
+    item = problem.fixed_items("validation")[0]
+    moved = module.transfer_batch_to_device(item, torch.device("meta"), 0)
+    assert moved["operator"].s.is_meta and moved["y"].is_meta and item["operator"].s.is_cpu

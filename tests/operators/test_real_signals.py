@@ -51,7 +51,7 @@ def test_signs_give_the_iterates_of_the_real_problem(tmp_path):
     vt.save(
         vt.GLMVAMP(with_real_signals(vt.Dense(A)), prior, channel, 6, **options), tmp_path / "n"
     )
-    net, wanted = vt.load(tmp_path / "n"), real(stacked(y)) + 0j
+    net, wanted = vt.load(tmp_path / "n", y.device), real(stacked(y)) + 0j
     for found in net(y), net(y, A), net.with_operator(vt.Dense(A))(y):
         torch.testing.assert_close(found, wanted)
     again = net.infer(y, iterations=3, init=net.infer(y, iterations=3).messages)

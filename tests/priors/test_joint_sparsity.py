@@ -45,7 +45,7 @@ def test_its_contract_and_gradients():
     r, precision = torch.randn(4, 3).double().requires_grad_(), torch.rand(4, 1).double() + 1
     assert torch.autograd.gradcheck(prior, (r, precision.requires_grad_()))
     drawn = prior.sample((500, 4, 20)) != 0
-    assert (drawn.all(1) == drawn.any(1)).all() and drawn.float().mean() == pytest.approx(
+    assert (drawn.all(1) == drawn.any(1)).all() and float(drawn.float().mean()) == pytest.approx(
         0.3, abs=0.02
     )
     with pytest.raises(ValueError, match="4 signals at a time"):

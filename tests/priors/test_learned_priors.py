@@ -96,7 +96,7 @@ def test_a_denoiser_is_given_only_the_noise_that_it_knows(tmp_path):
     for update in ("paper", "admm"):
         net = vt.VAMP(torch.randn(40, 16), prior, 1e-6, 5, update=update, tied=True)
         net(torch.randn(40))
-    assert [torch.cat(seen).min(), torch.cat(seen).max()] == pytest.approx([0.1, 0.5])
+    assert torch.stack(torch.cat(seen).aminmax()).tolist() == pytest.approx([0.1, 0.5])
     vt.save(net, tmp_path / "net.pt")
     assert vt.load(tmp_path / "net.pt", denoiser=Scaling()).prior.noise_range == (0.1, 0.5)
     with pytest.raises(ValueError, match="noise_range"):
@@ -139,4 +139,4 @@ def test_corrections_start_at_none_and_each_layer_has_its_own(tied, damping, tmp
     vt.debiased_nmse(disturb(net)(y), x).sum().backward()
     assert net.raw_corrections.grad[2].all() and net.raw_corrections.grad.any(1).all()
     vt.save(net, tmp_path / "net.pt")
-    assert torch.equal(vt.load(tmp_path / "net.pt").infer(y).mean, net(y))
+    assert torch.equal(vt.load(tmp_path / "net.pt", y.device).infer(y).mean, net(y))

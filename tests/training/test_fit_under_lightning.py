@@ -51,7 +51,7 @@ def test_callbacks_start_each_run_afresh_and_checkpoints_open():
 
 
 def test_a_strategy_object_and_double_precision():
-    net = fit(strategy=SingleDeviceStrategy("cpu"), precision="64-true")
+    net = fit(strategy=SingleDeviceStrategy("cpu"), accelerator="cpu", precision="64-true")
     assert net(torch.ones(3, 12) @ A @ A.T).dtype == torch.float32
 
 
@@ -107,7 +107,8 @@ def test_processes_with_different_matrices_are_refused():
     Path("script.py").write_text(
         "import torch, vamp_torch as vt, vamp_training\n"
         "A, x = torch.randn(6, 4), torch.ones(50, 4).cumsum(0)\n"
-        "vamp_training.fit(A, x, channel=vt.AWGN(0.1), prior=vt.Gaussian(), devices=2, out=None)\n"
+        "how = dict(accelerator='cpu', devices=2, out=None)\n"
+        "vamp_training.fit(A, x, channel=vt.AWGN(0.1), prior=vt.Gaussian(), **how)\n"
     )
     run = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=300)
     assert "different matrices" in run.stderr and "Kept" not in run.stdout

@@ -13,6 +13,7 @@ from lightning import Trainer
 
 import vamp_torch as vt
 from vamp_torch.io.files import require_folder
+from vamp_torch.support.floats import on_the_cpu
 
 from ..building import OF_NETWORK
 from ..data import MeasurementData, Sensor
@@ -37,6 +38,7 @@ _MATRIX_IS_FIXED = (
 )
 
 
+@on_the_cpu()  # The examples are kept there. Only the Trainer moves them.
 def fit(
     A: Any,
     x: Any = None,

@@ -15,7 +15,7 @@ from vamp_torch.support.random import seeded
 from vamp_torch.support.special import abs2
 
 _NOISE_PARAMETERS = "noise_var", "flip_prob"
-_NOISE_SHARES = torch.logspace(-6, 1, 15).tolist()  # Of the variance of z.
+_NOISE_SHARES = torch.logspace(-6, 1, 15, device="cpu").tolist()  # Of the variance of z.
 _SHARPNESS = 1e10  # The precision that z is taken to have, over its variance.
 _STEPS = 30  # Of L-BFGS.
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 import vamp_torch as vt
 from vamp_torch.support.checks import require_count
+from vamp_torch.support.floats import on_the_cpu
 from vamp_torch.support.special import bits_of
 
 from .draws import Setting, generator_for
@@ -73,10 +74,12 @@ class Link:
         lags = (torch.arange(size)[:, None] - torch.arange(size)).abs()
         return torch.linalg.cholesky(float(self.correlation) ** lags).cfloat()
 
+    @on_the_cpu()
     def draw(self, count: int, generator: torch.Generator) -> Transmission:
         symbols = torch.randint(2**self.bits, (count, self.streams), generator=generator)
         return self.send(symbols, generator)
 
+    @on_the_cpu()
     def send(self, symbols: Tensor, generator: torch.Generator) -> Transmission:
         shape = len(symbols), self.antennas, self.streams
         h = torch.randn(shape, dtype=torch.cfloat, generator=generator) / self.antennas**0.5

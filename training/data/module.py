@@ -1,6 +1,5 @@
 """The DataModule of a matrix, signals and a sensor."""
 
-import copy
 import dataclasses
 import functools
 import hashlib
@@ -11,6 +10,7 @@ from torch import Tensor
 
 import vamp_torch as vt
 from vamp_torch.support.checks import require_count
+from vamp_torch.support.floats import on_the_cpu
 from vamp_torch.support.migrations import Migrated
 
 from .arrays import SignalArrays
@@ -83,6 +83,7 @@ class MeasurementData(Migrated, SteppedData):
 
     evaluation_batch = 50
 
+    @on_the_cpu()
     def __init__(
         self,
         matrix: AnyMatrix | None = None,
@@ -123,11 +124,13 @@ class MeasurementData(Migrated, SteppedData):
         operator = self.matrix.draw(generator)
         return vt.Normalised(operator.to_dense()) if self.normalise_columns else operator
 
+    @on_the_cpu()
     def true_channel(self) -> vt.Channel:
         """The simulated channel; in the middle of the sensor's range, if it has one."""
         signals = self.signals.draw(1, self.operator, "train", generator_for(self.seed, "energy"))
         return self._channel(signals, self.operator, None)
 
+    @on_the_cpu()
     def starting_model(self, known: vt.Channel | None) -> tuple[vt.Prior, vt.Channel]:
         """A sparse prior and the sensor's channel unless one is known, at the scale of the data."""
         count = 1 if self.ground_truth else 256  # Only recordings are read for their scale.
@@ -166,11 +169,8 @@ class MeasurementData(Migrated, SteppedData):
         return self.given_channel or self.sensor.channel(energy, operator.shape[-2], generator)
 
     @torch.no_grad()
+    @on_the_cpu()  # The generator is there.
     def batch(self, split: Split, index: int, count: int, rank: int = 0) -> Batch:
-        with torch.device("cpu"):  # The generator is there, whatever the default device is.
-            return self._batch(split, index, count, rank)
-
-    def _batch(self, split: Split, index: int, count: int, rank: int) -> Batch:
         generator = generator_for(self.seed, split, index, rank)
         if split != "train" or self.training_size is None:
             return self._draw(split, count, generator)
@@ -231,11 +231,7 @@ class MeasurementData(Migrated, SteppedData):
         return self._item(self.batch("train", step, count=self.batch_size, rank=rank))
 
     def fixed_items(self, split: Split) -> list[dict[str, Any]]:
-        # Lightning moves an operator in place, so it is given a copy of each that is cached.
-        return [
-            self._item(dataclasses.replace(batch, operator=copy.deepcopy(batch.operator)))
-            for batch in self.fixed_batches(split)
-        ]
+        return [self._item(batch) for batch in self.fixed_batches(split)]
 
     def _item(self, batch: Batch) -> dict[str, Any]:
         own_matrix = {} if batch.operator is None else {"operator": batch.operator}

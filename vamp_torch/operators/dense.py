@@ -96,7 +96,8 @@ class Dense(Factored):
     @classmethod
     def rebuild(cls, products: torch.dtype | None = None, **arguments: Any) -> Self:
         factors, dense = SVDOperator(**arguments), cls.__new__(cls)
-        Factored.__init__(dense, factors.U, factors.s, factors.V, factors.shape, factors.dtype)
+        where = factors.dtype, factors.device
+        Factored.__init__(dense, factors.U, factors.s, factors.V, factors.shape, *where)
         dense.products = require_products(products)
         return dense
 

@@ -186,11 +186,3 @@ class Prior(Denoiser):
                 f"{type(self).__name__} has no variance before any measurement. Define "
                 f"moments(like) -> (mean, variance) for {purpose}."
             )
-
-
-def draw_options(
-    parameter: Tensor, generator: torch.Generator | None, dtype: torch.dtype | None
-) -> dict[str, Any]:
-    """Keywords for `torch.randn` and its kin that put a draw beside the parameter."""
-    dtype = dtype or torch.get_default_dtype()
-    return {"generator": generator, "dtype": dtype, "device": parameter.device}

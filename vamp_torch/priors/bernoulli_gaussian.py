@@ -10,6 +10,7 @@ from ..messages import Estimate, odds_of
 from ..support.cpu import constant, mean_of
 from ..support.declaring import once_a_pass
 from ..support.parameters import bounded_logit, natural
+from ..support.random import drawn
 from ..support.special import (
     abs2,
     log_normal,
@@ -17,7 +18,7 @@ from ..support.special import (
     slopes_in_a_mixture,
     slopes_in_a_weight,
 )
-from .base import Prior, draw_options
+from .base import Prior
 
 
 class BernoulliGaussian(Prior):
@@ -99,8 +100,8 @@ class BernoulliGaussian(Prior):
         generator: torch.Generator | None = None,
         dtype: torch.dtype | None = None,
     ) -> Tensor:
-        noise = torch.randn(shape, **draw_options(self.var, generator, dtype))
-        active = torch.rand(shape, **draw_options(self.var, generator, None)) < self.rate
+        noise = drawn(torch.randn, shape, self.var, generator, dtype)
+        active = drawn(torch.rand, shape, self.var, generator) < self.rate
         return (active * (self.mean + self.var.sqrt() * noise)).detach().to(noise.dtype)
 
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..support.checks import require_real
 from ..support.parameters import natural
+from ..support.random import drawn
 from ..support.special import NormalTail, log_normal
-from .base import Prior, draw_options
+from .base import Prior
 from .bernoulli_gaussian import mix_with_zero
 
 
@@ -90,7 +91,7 @@ class BernoulliExponential(Prior):
         generator: torch.Generator | None = None,
         dtype: torch.dtype | None = None,
     ) -> Tensor:
-        active = torch.rand(shape, **draw_options(self.rate, generator, None)) < self.rate
+        active = drawn(torch.rand, shape, self.rate, generator) < self.rate
         return active * _exponential(self.scale, shape, generator, dtype)
 
 
@@ -118,6 +119,6 @@ def _exponential(
     generator: torch.Generator | None,
     dtype: torch.dtype | None,
 ) -> Tensor:
-    uniform = torch.rand(shape, **draw_options(mean, generator, dtype))
+    uniform = drawn(torch.rand, shape, mean, generator, dtype)
     require_real("An exponential prior", uniform)
     return (-mean * torch.log1p(-uniform)).detach().to(uniform.dtype)

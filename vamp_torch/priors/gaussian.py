@@ -8,8 +8,9 @@ from torch import Tensor
 
 from ..messages import Estimate, odds_of
 from ..support.parameters import natural
+from ..support.random import drawn
 from ..support.special import log_normal, log_normal_slopes
-from .base import Prior, draw_options
+from .base import Prior
 
 
 class Gaussian(Prior):
@@ -57,5 +58,5 @@ class Gaussian(Prior):
         generator: torch.Generator | None = None,
         dtype: torch.dtype | None = None,
     ) -> Tensor:
-        noise = torch.randn(shape, **draw_options(self.var, generator, dtype))
+        noise = drawn(torch.randn, shape, self.var, generator, dtype)
         return (self.mean + self.var.sqrt() * noise).detach().to(noise.dtype)

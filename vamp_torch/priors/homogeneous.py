@@ -7,6 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .weights import draw_weight
+
 _WIDTHS = 1, 2, 4  # Of the three levels, over that of the finest.
 _BLOCKS = 2  # At each level, on the way down and again on the way up.
 
@@ -63,7 +65,7 @@ class HomogeneousUNet(nn.Module):
         self.tail = _Convolution(hidden, 2 * cell, kernel)
         for name, weight in self.named_parameters():
             if not name.endswith(("second.weight", "tail.weight")):
-                nn.init.kaiming_uniform_(weight, nonlinearity="linear", generator=generator)
+                draw_weight(weight, generator)
 
     def _unfolded(self, x: Tensor) -> Tensor:
         """The next finer level: each position's channels are shared out among its cell."""

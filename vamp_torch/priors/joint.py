@@ -8,8 +8,9 @@ from torch import Tensor
 from ..denoiser import over_groups
 from ..support.checks import require_count
 from ..support.parameters import bounded_logit, natural
+from ..support.random import drawn
 from ..support.special import abs2, log_normal
-from .base import Prior, draw_options
+from .base import Prior
 from .bernoulli_gaussian import mix_with_zero
 
 
@@ -82,8 +83,8 @@ class JointSparse(Prior):
         dtype: torch.dtype | None = None,
     ) -> Tensor:
         self._require_groups(shape)
-        noise = torch.randn(shape, **draw_options(self.var, generator, dtype))
-        uniform = torch.rand(shape, **draw_options(self.var, generator, None))
+        noise = drawn(torch.randn, shape, self.var, generator, dtype)
+        uniform = drawn(torch.rand, shape, self.var, generator)
         # The least of L uniform draws, made uniform again, is one draw for the group.
         shared = 1 - (1 - over_groups(torch.amin, uniform, self.vectors)) ** self.vectors
         return ((shared < self.rate) * self.var.sqrt() * noise).detach().to(noise.dtype)

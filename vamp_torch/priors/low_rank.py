@@ -1,6 +1,7 @@
 """A prior on whole vectors: a mixture of Gaussians, each of low rank plus white."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -12,8 +13,9 @@ from ..support.cpu import times
 from ..support.declaring import once_a_pass
 from ..support.floats import doubled, has_doubles
 from ..support.parameters import pack, unpack
+from ..support.random import drawn
 from ..support.special import abs2
-from .base import Prior, draw_options
+from .base import Prior
 from .examples import as_examples
 from .low_rank_fit import fitted_components
 from .low_rank_posterior import Components, MixturePosterior
@@ -82,7 +84,7 @@ class LowRankMixture(Prior):
             x: The signals, of shape (count, N), real or complex.
             components: K. Few signals get fewer.
             rank: R, likewise.
-            generator: A CPU generator, for the first clusters. By default a fixed seed is used.
+            generator: For the first clusters. By default a fixed seed is used.
         """
         sizes = require_count("components", components), require_count("rank", rank, 0)
         prior = cls(*fitted_components(as_examples(x), *sizes, generator))
@@ -161,15 +163,18 @@ class LowRankMixture(Prior):
         self.check_size(shape[-1])
         dtype = dtype or torch.get_default_dtype()
         dtype = dtype.to_complex() if self.directions.is_complex() else dtype
-        options, count = draw_options(self.unit, generator, dtype), torch.Size(shape[:-1]).numel()
-        uniform = torch.rand(count, 1, **draw_options(self.unit, generator, dtype.to_real()))
+        count, draw = (
+            torch.Size(shape[:-1]).numel(),
+            partial(drawn, beside=self.unit, generator=generator),
+        )
+        uniform = draw(torch.rand, (count, 1), dtype=dtype.to_real())
         chosen = (uniform > self.weights.cumsum(0)[:-1]).sum(-1)
-        x = self.means[chosen] + self.white[chosen, None].sqrt() * torch.randn(
-            count, shape[-1], **options
+        x, along = (
+            draw(torch.randn, (count, size), dtype=dtype)
+            for size in (shape[-1], self.directions.shape[1])
         )
-        along = self.variances[chosen].sqrt() * torch.randn(
-            count, self.variances.shape[-1], **options
-        )
+        x = self.means[chosen] + self.white[chosen, None].sqrt() * x
+        along = self.variances[chosen].sqrt() * along
         for k, rows in enumerate(self.directions):
             x[chosen == k] += times(along[chosen == k], rows)
         return x.to(dtype).reshape(tuple(shape))

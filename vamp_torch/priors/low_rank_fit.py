@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..support.random import seeded
+from ..support.random import seed_from, seeded
 from ..support.special import abs2
 
 _K_MEANS_ROUNDS, _EM_ROUNDS = 10, 3
@@ -40,9 +40,7 @@ def fitted_components(
 ) -> list[Tensor]:
     """The fields of `Component`, each stacked over the components."""
     with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-        torch.default_generator.manual_seed(
-            int(torch.randint(2**62, (), generator=generator or seeded()))
-        )
+        torch.default_generator.manual_seed(seed_from(generator or seeded()))
         count, size = x.shape
         # With more directions than half the signals, nothing would be left to show the white part.
         rank, least = min(rank, size - 1, (count - 1) // 2), _LEAST_VARIANCE * x.var(0).mean()

@@ -9,8 +9,9 @@ from ..support.checks import as_finite, fixed
 from ..support.floats import doubled
 from ..support.options import COMPLEX_OPERATOR, Message
 from ..support.parameters import natural, pack, unpack
+from ..support.random import drawn
 from ..support.special import abs2, log_normal
-from .base import Prior, draw_options
+from .base import Prior
 
 _AS_MEANS = "use a narrow GaussianMixture, whose means can be given by parameters="
 
@@ -65,7 +66,7 @@ class GaussianMixture(Prior):
         generator: torch.Generator | None = None,
         dtype: torch.dtype | None = None,
     ) -> Tensor:
-        noise = torch.randn(shape, **draw_options(self.vars, generator, dtype))
+        noise = drawn(torch.randn, shape, self.vars, generator, dtype)
         chosen = _choose(self.weights, shape, generator)
         return (self.means[chosen] + self.vars[chosen].sqrt() * noise).detach().to(noise.dtype)
 
@@ -136,7 +137,7 @@ def _mix(shares: Tensor, means: Tensor, variances: Tensor | float) -> tuple[Tens
 
 
 def _choose(probs: Tensor, shape: Sequence[int], generator: torch.Generator | None) -> Tensor:
-    uniform = torch.rand(shape, **draw_options(probs, generator, probs.dtype))
+    uniform = drawn(torch.rand, shape, probs, generator, probs.dtype)
     return torch.bucketize(uniform, probs.detach().cumsum(0)[:-1])
 
 

@@ -126,6 +126,14 @@ def fact(read: Callable[[], bool]) -> bool:
     return as_constant(read)
 
 
+@contextlib.contextmanager
+def on_the_cpu() -> Iterator[None]:
+    """New tensors are made on the CPU, whatever the default device is."""
+    is_there = torch.get_default_device().type == "cpu"  # The context slows every operation.
+    with contextlib.nullcontext() if is_there else torch.device("cpu"):
+        yield
+
+
 def has_doubles(device: torch.device | str) -> bool:
     """Apple's MPS has no float64. The meta device is treated alike, so that it can stand in."""
     return torch.device(device).type not in ("mps", "meta")

@@ -22,9 +22,23 @@ def haar(shape: Sequence[int], generator: torch.Generator | None, dtype: torch.d
     return q * r.diagonal(dim1=-2, dim2=-1).sgn().unsqueeze(-2)
 
 
+def drawn(
+    draw: Callable[..., Tensor],
+    shape: Sequence[int],
+    beside: Tensor,
+    generator: torch.Generator | None,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    """A draw of `torch.rand` or `torch.randn` beside a tensor, from a generator on any device."""
+    device = device_of(generator) or beside.device
+    return draw(shape, generator=generator, dtype=dtype, device=device).to(beside.device)
+
+
 def draw_like(
     draw: Callable[..., Tensor], like: Tensor, generator: torch.Generator | None
 ) -> Tensor:
-    """A draw of `torch.rand` or `torch.randn` beside `like`, from a generator on any device."""
-    device = device_of(generator) or like.device
-    return draw(like.shape, generator=generator, dtype=like.dtype, device=device).to(like.device)
+    return drawn(draw, like.shape, like, generator, like.dtype)
+
+
+def seed_from(generator: torch.Generator) -> int:
+    return int(torch.randint(2**62, (), generator=generator, device=generator.device))
