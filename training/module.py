@@ -156,12 +156,6 @@ class VAMPModule(Migrated, RecoveryModule):
         super().check_start()
         self._scores = defaultdict(list)
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        """Lightning would move an operator in place, and the data may use it again."""
-        if isinstance(batch, dict) and isinstance(batch.get("operator"), vt.Operator):
-            batch = batch | {"operator": operator_beside(self.net, batch["operator"], None)}
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)
-
     def forward(self, y: Tensor, operator: vt.Operator | None = None, **options: Any) -> Tensor:
         return self.net(y, operator_beside(self.net, operator, self.products), **options)
 

@@ -24,7 +24,6 @@ from vamp_torch.channels.masking import observed_median
 from vamp_torch.io.arrays.tensors import with_products
 from vamp_torch.support.floats import full_convolutions
 from vamp_training.data.mimo import Link
-from vamp_training.module import VAMPModule
 
 pytestmark = [pytest.mark.host, pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")]
 
@@ -269,7 +268,7 @@ def test_fitting_and_its_data_keep_to_the_cpu_under_another_default_device():
 
 def test_lightning_moves_a_copy_of_a_batchs_operator():
     problem = small_data(fresh_matrix=True)
-    module = VAMPModule(net=VAMPModule().untrained(problem)).to("meta")
-    item = problem.fixed_items("validation")[0]
-    moved = module.transfer_batch_to_device(item, torch.device("meta"), 0)
-    assert moved["operator"].s.is_meta and moved["y"].is_meta and item["operator"].s.is_cpu
+    batch = problem.batch("train", 0, 2)
+    problem.batch = lambda *_, **__: batch
+    moved = problem.transfer_batch_to_device(problem.training_item(0, 0), torch.device("meta"), 0)
+    assert moved["operator"].s.is_meta and batch.operator.s.is_cpu

@@ -1,5 +1,6 @@
 """The DataModule of a matrix, signals and a sensor."""
 
+import copy
 import dataclasses
 import functools
 import hashlib
@@ -234,5 +235,6 @@ class MeasurementData(Migrated, SteppedData):
         return [self._item(batch) for batch in self.fixed_batches(split)]
 
     def _item(self, batch: Batch) -> dict[str, Any]:
-        own_matrix = {} if batch.operator is None else {"operator": batch.operator}
+        # Lightning moves an operator in place, so it is given a copy.
+        own_matrix = {} if batch.operator is None else {"operator": copy.deepcopy(batch.operator)}
         return {**({"x": batch.x} if self.ground_truth else {}), "y": batch.y, **own_matrix}
