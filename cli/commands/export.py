@@ -1,7 +1,9 @@
 """`vamp export`: a saved network as ONNX or as a `torch.export` program, with a dynamic batch."""
 
+import tempfile
 import warnings
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,7 +12,7 @@ import vamp_torch as vt
 from vamp_torch.io.files import atomic_path
 
 from ..deploying import checking
-from ..deploying.writing import program_of, written
+from ..deploying.writing import is_portable, program_of, written
 from ..output import require_device, require_extra, require_output
 
 
@@ -32,12 +34,35 @@ def run(options: Namespace) -> None:
         checking.without_rounded_products(net)
     names = list(dict.fromkeys(options.outputs))
     form = "onnx" if to_onnx else "aot" if options.aot else "pt2"
-    with atomic_path(options.out) as temporary, warnings.catch_warnings(action="ignore"):
-        source = _with_outputs(net, names, examples)
-        exported = written(program_of(source, examples), form, temporary, names)
-        difference = checking.checked_difference(exported, source, examples, names)
+    target = Path(options.out).resolve()
+    # Under its final name, since a large ONNX file names the file that holds its weights.
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".") as folder:
+        with warnings.catch_warnings(action="ignore"):
+            source, path = _with_outputs(net, names, examples), Path(folder, target.name)
+            exported = written(program_of(source, examples), form, path, names)
+            difference = checking.checked_difference(exported, source, examples, names)
+        beside = [each for each in Path(folder).iterdir() if each != path]
+        for each in beside:
+            require_output(str(target.with_name(each.name)), [each.suffix], options.overwrite)
+        for each in (*beside, path):
+            with atomic_path(target.with_name(each.name)) as temporary:
+                each.replace(temporary)
     print(f"Wrote {options.out}: {summary}." + f" It gives {', '.join(names)}." * (names != ["x"]))
+    for each in beside:
+        print(f"Its weights are in {each.name}, which must stay beside it.")
+    if options.aot:
+        print(f"It runs on {_machines_for(device)}.")
     print(f"On simulated measurements, it differs from the network by {difference:.0e}.")
+
+
+def _machines_for(device: torch.device) -> str:
+    cpu = "any x86-64 CPU with AVX2" if is_portable() else "this model of CPU alone"
+    gpu = (
+        f", with a GPU like the {torch.cuda.get_device_name(device)}"
+        if device.type == "cuda"
+        else ""
+    )
+    return f"{cpu}{gpu}, under torch {torch.__version__}"
 
 
 class _Inferring(torch.nn.Module):

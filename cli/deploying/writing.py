@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.export import ExportedProgram
 
 Run = Callable[..., Sequence[Tensor]]  # From an exported network's inputs to all its outputs.
+_FOR_ANY_X86 = {"cpp.march": "x86-64-v3", "cpp.simdlen": 256}  # All that have AVX2.
 
 
 @torch.no_grad()  # A change of that mode would become a graph within the graph.
@@ -42,9 +43,7 @@ def written(program: ExportedProgram, form: str, path: Path, names: Sequence[str
         _write_onnx(program, path, names)
         return _opened_onnx(path)
     if form == "aot":
-        from torch._inductor import aoti_compile_and_package, aoti_load_package
-
-        run: Any = aoti_load_package(aoti_compile_and_package(program, package_path=str(path)))
+        run: Any = _written_package(program, path)
     else:
         torch.export.save(program, path)
         run = torch.export.load(path).module()
@@ -55,15 +54,56 @@ def as_outputs(result: Tensor | Sequence[Tensor]) -> Sequence[Tensor]:
     return [result] if isinstance(result, Tensor) else result
 
 
+def _written_package(program: ExportedProgram, path: Path) -> Any:
+    from torch._inductor import aoti_compile_and_package, aoti_load_package
+
+    options = _FOR_ANY_X86 if is_portable() else {}
+    aoti_compile_and_package(program, package_path=str(path), inductor_configs=dict(options))
+    return aoti_load_package(str(path))
+
+
+def is_portable() -> bool:
+    """Whether a compiled package can be built for a family of CPUs, and not for this one alone."""
+    from torch._inductor import list_options
+
+    has_avx2 = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+    return has_avx2 and "cpp.march" in list_options()
+
+
 def _write_onnx(program: ExportedProgram, path: Path, names: Sequence[str]) -> None:
     for name in ("torch.onnx", "onnxscript", "onnx_ir"):
         logging.getLogger(name).setLevel(logging.ERROR)
     try:
-        torch.onnx.export(program, (), path, output_names=names, external_data=False, verbose=False)
+        converted: Any = torch.onnx.export(program, (), output_names=names, verbose=False)
     except torch.onnx.OnnxExporterError as error:
         raise ValueError(
             "ONNX lacks an operation that this network uses: export to a .pt2 file instead."
         ) from error
+    _allow_an_empty_batch(converted.model.graph)
+    converted.save(path, external_data=False)
+
+
+def _allow_an_empty_batch(graph: Any) -> None:
+    """ONNX cannot reshape no entries, so an empty batch runs as one signal, which is dropped."""
+    from onnxscript import ir
+
+    (y,), before, after = graph.inputs, ir.tape.Tape(), ir.tape.Tape()
+    zero, one = (before.op("Constant", [], {"value_ints": [value]}) for value in (0, 1))
+
+    def outer(inner: Any, value: Any) -> Any:
+        value.name, inner.name = inner.name, f"{inner.name}_of_at_least_one"
+        value.type, value.shape = inner.type, ir.Shape(["batch", *inner.shape[1:]])
+        return value
+
+    graph.inputs[0] = given = outer(y, ir.Value())
+    count = before.op("Shape", [given], {"end": 1})
+    missing = before.op("Max", [before.op("Sub", [one, count]), zero])
+    pads = before.op("Concat", [zero, missing], {"axis": 0})
+    y.replace_all_uses_with(before.op("Pad", [given, pads, None, zero]))
+    graph.insert_before(graph[0], before.nodes)
+    for place, result in enumerate(list(graph.outputs)):
+        graph.outputs[place] = outer(result, after.op("Slice", [result, zero, count, zero]))
+    graph.extend(after.nodes)
 
 
 def _opened_onnx(path: Path) -> Run:

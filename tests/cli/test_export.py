@@ -1,5 +1,8 @@
 """All that `fit` returns can be deployed, and `vamp export` checks what it wrote."""
 
+import shlex
+from pathlib import Path
+
 import pytest
 import torch
 from helpers import relative
@@ -36,7 +39,39 @@ def test_each_kind_is_one_graph_and_runs_in_onnx_runtime_with_its_verdict(prior,
     mean, variance, reliable, fit = map(torch.tensor, session.run(None, {"y": y.numpy()}))
     assert relative(mean, post.mean) < 1e-3 and relative(variance, post.variance) < 1e-3
     assert relative(fit, post.fit) < 1e-3 and torch.equal(reliable, post.reliable)
+    empty = session.run(None, {"y": y[:0].numpy()})
+    assert [each.shape for each in empty] == [(0, 16), (0, 16), (0,), (0,)]
+    y[1] *= 3
+    mean, _, reliable, _ = map(torch.tensor, session.run(None, {"y": y[:3].numpy()}))
+    assert mean.isnan().all(-1).tolist() == [False, True, False] and not reliable[1]
+    y[1] /= 3
     assert relative(torch.compile(net, fullgraph=True, backend="eager")(y), post.mean) < 1e-3
+
+
+def test_a_program_with_a_verdict_names_no_device_and_gives_nan_for_a_bad_signal():
+    net, x, y = as_fit_builds("sparse", 1)
+    net.fit_error_bars(y, x)
+    vt.save(net, "net.pt")
+    assert (
+        main(shlex.split("export --model net.pt --out net.pt2 --outputs x variance reliable")) == 0
+    )
+    module, post = torch.export.load("net.pt2").module(), net.infer(y[:3])
+    y[1] = 255 * (y[1] > 0)
+    mean, variance, reliable = module(y[:3])
+    assert relative(variance[::2], post.variance[::2]) < 1e-5 and not reliable[1]
+    assert mean[1].isnan().all() and variance[1].isnan().all()
+    assert all(each.is_meta for each in module.to("meta")(y.to("meta")))
+
+
+def test_a_large_onnx_file_has_its_weights_beside_it_under_its_own_name(monkeypatch, capsys):
+    monkeypatch.setattr("torch.onnx._internal.exporter._onnx_program._LARGE_MODEL_THRESHOLD", 0)
+    vt.save(net := vt.VAMP(torch.randn(40, 30), vt.Gaussian(), 0.1, 1), "net.pt")
+    assert main(shlex.split("export --model net.pt --out net.onnx")) == 0
+    assert {path.name for path in Path().iterdir()} == {"net.pt", "net.onnx", "net.onnx.data"}
+    assert "net.onnx.data" in capsys.readouterr().out
+    session, y = pytest.importorskip("onnxruntime").InferenceSession("net.onnx"), torch.randn(2, 40)
+    assert relative(session.run(None, {"y": y.numpy()})[0], net(y)) < 1e-4
+    assert session.run(None, {"y": y[:0].numpy()})[0].shape == (0, 30)
 
 
 @pytest.mark.parametrize(

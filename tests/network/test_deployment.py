@@ -3,6 +3,7 @@
 import copy
 import subprocess
 import sys
+import zipfile
 from functools import partial
 
 import pytest
@@ -200,6 +201,12 @@ def test_a_compiled_package_and_a_refusal(tmp_path, monkeypatch, capsys):
     assert main(["export", "--model", "net.pt", "--out", "net.pt2", "--aot"]) == 0
     package = torch._inductor.aoti_load_package("net.pt2")
     assert relative(package(y), net(y)) < 1e-4 and relative(package(y[:1]), net(y[:1])) < 1e-4
+    assert package(y.index_fill(0, torch.tensor(1), torch.nan)).isnan().any(-1).nonzero() == 1
+    if "AVX2" in capsys.readouterr().out:  # Then it must hold no instruction of AVX-512.
+        with zipfile.ZipFile("net.pt2") as archive:
+            (library,) = (archive.extract(k) for k in archive.namelist() if k.endswith(".so"))
+        code = subprocess.check_output(["objdump", "-d", library], text=True)
+        assert "%ymm" in code and "%zmm" not in code
     vt.save(vt.VAMP(A.to_sparse(), vt.Gaussian(), 0.5, 2), "sparse.pt")
     assert main(["export", "--model", "sparse.pt", "--out", "sparse.pt2"]) == 1
     assert "conjugate gradients" in capsys.readouterr().err
