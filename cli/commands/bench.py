@@ -8,7 +8,7 @@ import torch
 import vamp_torch as vt
 from vamp_torch.support.checks import require_count
 
-from ..experiments import agreement, decoders, waits
+from ..experiments import agreement, decoders, on_a_gpu, waits
 from ..experiments.scale import peak_megabytes, scale_rows
 from ..experiments.speed import inference_rows, training_rows
 from ..output import load_model, print_table, require_device
@@ -31,6 +31,11 @@ def run(options: Namespace) -> None:
     is_brief = is_check and not options.full
     if is_check:
         _check(device)
+    if is_check and device.type == "cuda":
+        print("\nThe paper's problem, 20 layers: milliseconds a call.")
+        print_table(on_a_gpu.rows(device, not options.no_compile, rounds))
+        if is_brief:
+            return
     before, compiled = peak_megabytes(device), not (options.no_compile or is_brief)
     if options.training:
         print("Training 10 layers on 64 signals.")

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import vamp_torch as vt
+from vamp_torch.support.floats import on_the_cpu
 
 Path = Callable[[torch.device], Tensor]
 # The least agreement, in dB. Iterations magnify the rounding, and a fault is near 0 dB.
@@ -17,11 +18,12 @@ _LEAST, _LEAST_IN_BFLOAT16 = 40.0, 25.0
 
 def rows(device: torch.device) -> Iterator[list[str]]:
     yield ["path", "difference from the CPU, dB", "verdict"]
-    with torch.random.fork_rng([]):
+    with torch.random.fork_rng([]), on_the_cpu():
         torch.manual_seed(0)
         paths = dict(_paths())
     for name, path in paths.items():
-        expected = path(torch.device("cpu")).flatten()
+        with on_the_cpu():
+            expected = path(torch.device("cpu")).flatten()
         try:
             difference = float(vt.decibels(vt.nmse(path(device).cpu().flatten(), expected)))
         except Exception as error:  # The other paths are still worth knowing of.
@@ -45,6 +47,16 @@ def _gradient(net: vt.GLMVAMP, y: Tensor, x: Tensor) -> Tensor:
     loss = vt.debiased_nmse(net(y), x).mean() + vt.HeldOutLoss().to(y.device).eval()(net, y)
     trained = [each for each in net.parameters() if each.requires_grad]
     return torch.cat([each.flatten() for each in torch.autograd.grad(loss, trained)])
+
+
+def _verdict(net: vt.GLMVAMP, y: Tensor) -> Tensor:
+    post: Any = net.infer(y)
+    variances = post.variance.mean(-1)
+    return torch.cat([variances / variances.mean(), post.fit, post.reliable])
+
+
+def _samples(net: vt.GLMVAMP, y: Tensor) -> Tensor:
+    return net.sample(y, 2, steps=8, generator=torch.Generator().manual_seed(0))
 
 
 def _solved(A: Tensor, y: Tensor, *model: Any, **options: Any) -> Path:
@@ -92,6 +104,14 @@ def _paths() -> Iterator[tuple[str, Path]]:
     for learned in (vt.LowRankMixture.from_signals(walks, 2, 8), neural):
         decoder = network(A, learned, vt.AWGN(1e-2), tied=True)
         yield type(learned).__name__, _called(decoder, vt.AWGN(1e-2).sample(walks[:8] @ A.T))
+    judging = network(A, prior, dithered, tied=True)
+    judging.fit_error_bars(dithered.sample(vt.sparse_signal((64, 64), 4) @ A.T))
+    yield "variances and the verdict", _called(judging, dithered.sample(z), call=_verdict)
+    yield "posterior samples", _called(network(A, prior, vt.AWGN(1e-4)), noisy, call=_samples)
+    blocks = vt.Blocks(torch.randn(100, 256) / 16, (32, 32), (16, 16))
+    scene = torch.rand(4, 4).repeat_interleave(8, 0).repeat_interleave(8, 1).flatten()
+    photo = network(blocks, vt.photo_prior((32, 32)), vt.AWGN(1e-4), precisions="block", tied=True)
+    yield "a photograph in blocks", _called(photo, blocks(scene))
     yield "solve", _solved(A, noisy, "bernoulli-gaussian", "outliers", intercept=True)
     yield "a Lasso", _solved(A, noisy, vt.L1(0.01), vt.AWGN(1.0))
     qpsk = torch.tensor([1 + 1j, 1 - 1j, -1 + 1j, -1 - 1j])

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 import vamp_torch as vt
+from vamp_torch.support.floats import on_the_cpu
 from vamp_torch.support.random import haar
 
 ROWS, COLUMNS, NONZEROS = 2048, 512, 16
@@ -19,6 +20,7 @@ def singular_vectors(generator: torch.Generator, dtype: torch.dtype) -> tuple[Te
     return haar((ROWS, COLUMNS), generator, dtype), haar((COLUMNS, COLUMNS), generator, dtype)
 
 
+@on_the_cpu()
 def draw(
     condition: float, signals: int, generator: torch.Generator, dtype: torch.dtype = torch.float32
 ) -> tuple[vt.Operator, Tensor, Tensor]:

@@ -13,7 +13,7 @@ import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
 
 from . import paper
-from .numpy_vamp import numpy_vamp
+from .plain_vamp import in_numpy
 
 ITERATIONS = 20
 _LONG = 0.5  # A run of this many seconds needs no warming up.
@@ -70,9 +70,8 @@ def inference_rows(
     device: torch.device, compiled: bool, rounds: int, whole: bool = False
 ) -> Iterator[list[str]]:
     operator, x, y = paper.draw(1.0, 256, torch.Generator().manual_seed(0))
-    net = vt.GLMVAMP(operator, *paper.model(), ITERATIONS).to(device)
-    U, s, V = (operator.arguments()[name] for name in "UsV")
-    arrays = U.cpu().numpy(), s.cpu().numpy(), V.cpu().numpy()
+    arrays = [operator.arguments()[name].numpy() for name in "UsV"]
+    net = vt.GLMVAMP(operator.to(device), *paper.model(), ITERATIONS)
     nets = {"eager": net}
     if not whole:
         rounded = with_products(operator, "bfloat16")
@@ -86,9 +85,7 @@ def inference_rows(
     with torch.inference_mode():
         for batch in (1,) if whole else (1, 32, 256):
             signals, bits = x[:batch].to(device), y[:batch].to(device)
-            reference = partial(
-                numpy_vamp, *arrays, y[:batch].numpy(), paper.RATE, paper.NOISE_VAR, ITERATIONS
-            )
+            reference = in_numpy(ITERATIONS, *arrays, y[:batch].numpy())
             entrants: dict[str, Callable[[], object]] = {
                 "floor": floor_of(operator, signals, bits),
                 **{name: partial(each, bits) for name, each in nets.items()},

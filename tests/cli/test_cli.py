@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +15,7 @@ import yaml
 from helpers import STORED, VAMP, disturb, mean_db, relative
 
 import vamp_torch as vt
-from vamp_cli.experiments import scale, speed
+from vamp_cli.experiments import on_a_gpu, scale, speed
 from vamp_cli.main import main
 from vamp_training.shipped import config_path
 
@@ -255,11 +256,36 @@ def test_the_benchmark_compares_equal_work(device, monkeypatch):
     assert float(scale._recover("RandomDCT", 4096, 20, device)[-1]) < -25
 
 
+def test_the_gpus_table_has_jax_beside_it_if_that_is_installed(device, monkeypatch):
+    monkeypatch.setattr(speed, "ITERATIONS", 3)
+    monkeypatch.setattr(on_a_gpu, "BATCHES", (4,))
+    pytest.importorskip("jax")
+    _, *rows = on_a_gpu.rows(device, compiled=False, rounds=1)
+    assert [row[0] for row in rows] == ["float32", "TF32"]
+    for row in rows:
+        ours, theirs = map(float, row[-1].split(";"))
+        assert ours == pytest.approx(theirs, abs=0.15) and ours < -10 and float(row[4]) > 0
+    assert not torch.backends.cuda.matmul.allow_tf32
+
+
+@pytest.mark.parametrize("table", [speed.inference_rows, speed.training_rows])
+def test_each_network_of_the_benchmark_is_on_its_device(table, monkeypatch):
+    def race(entrants, *_):
+        results = [run() for run in entrants.values()]
+        assert all(each.is_meta for each in results if torch.is_tensor(each))
+        return dict.fromkeys(entrants, 1.0)
+
+    monkeypatch.setattr(speed, "ITERATIONS", 1)
+    monkeypatch.setattr(speed, "race", race)
+    monkeypatch.setattr(torch.optim, "Adam", lambda weights, **_: torch.optim.SGD(weights))
+    assert len(list(itertools.islice(table(torch.device("meta"), False, 1), 2))) == 2
+
+
 def test_the_benchmark_checks_a_device_before_it_times_it(device, monkeypatch, capsys):
     monkeypatch.setattr(speed, "ITERATIONS", 1)
-    assert vamp(f"bench --device {device} --rounds 1") == 0
+    assert vamp(f"bench --device {device} --rounds 1 --no-compile") == 0
     printed = capsys.readouterr().out
-    assert printed.count("| ok ") == 20 and printed.index("MIMODetector") < printed.index("floor")
+    assert printed.count("| ok ") == 23 and printed.index("MIMODetector") < printed.index("eager")
 
     results = iter([torch.ones(2), torch.tensor([1.0, 1.1]), torch.ones(2)])
     paths = {"wrong": lambda _: next(results), "raising": lambda _: next(results)}

@@ -9,7 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import vamp_torch as vt
 from vamp_cli.experiments import paper
-from vamp_cli.experiments.numpy_vamp import numpy_vamp
+from vamp_cli.experiments.plain_vamp import in_numpy
 
 SHAPES = {
     "tall": (96, 32, 32),
@@ -144,7 +144,7 @@ def test_the_papers_problem(condition, mean_at_5, median_at_20, margin, device):
 def test_the_benchmarks_numpy_version_is_the_same_algorithm():
     operator, _, y = paper.draw(10, 2, torch.Generator().manual_seed(0), torch.float64)
     factors = [array(operator.arguments()[name]) for name in "UsV"]
-    expected = numpy_vamp(*factors, array(y), paper.RATE, paper.NOISE_VAR, 10)
+    expected = in_numpy(10, *factors, array(y))()
     assert relative(vt.GLMVAMP(operator, *paper.model(), 10)(y), expected) < 1e-8
 
 
