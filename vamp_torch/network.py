@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .channels.base import Channel
 from .engine import graphs, passes
 from .engine.calls import Call, reported
-from .engine.compiling import Compiled
+from .engine.compiling import Compiled, is_used_on
 from .engine.given import with_parameters
 from .engine.inference import Options
 from .engine.inputs import require_fit
@@ -211,7 +211,7 @@ class GLMVAMP(Part):
             self.checkpoint,
             None if self._has_given_values else record_of(self),
             registered(self, "variance_factor"),
-            None if torch.compiler.is_compiling() else self._compiled,
+            self._compiled if self._compiled and is_used_on(self) else None,
         )
 
     def _run(self, call: Call, y: Any, mask: Any, init: Any) -> tuple[Any, Report]:

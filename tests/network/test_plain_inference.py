@@ -137,3 +137,14 @@ def test_networks_of_other_sizes_compile_in_one_process_and_for_any_batch():
         assert relative(net(y[:4]), wanted[:4]) < 1e-4 and counter.frame_count == frames
     with torch.compiler.set_stance("force_eager"):
         assert relative(net(y), wanted) < 1e-4
+
+
+@torch.no_grad()
+def test_a_hook_that_is_added_after_compiling_is_obeyed():
+    net, _, y = as_fit_builds("neural")
+    eager = copy.deepcopy(net)
+    net.compile(backend="eager")
+    before = net(y)
+    for each in net, eager:
+        each.prior.body.register_forward_hook(lambda _, __, output: output + 1)
+    assert relative(net(y), eager(y)) < 1e-5 < 1e-2 < relative(net(y), before)

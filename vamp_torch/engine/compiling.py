@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from ..support.modules import has_global_hooks, holds_hooks
+
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
 # torch's own CUDA graphs would be one for each layer, and overwrite results that are in use.
 _WITHOUT_GRAPHS = {
@@ -20,6 +22,11 @@ _USUAL_OPTIONS = {
 
 def uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
+
+
+def is_used_on(net: torch.nn.Module) -> bool:
+    """Not within another compiler; nor with hooks, which compiled code may fail to notice."""
+    return not (torch.compiler.is_compiling() or has_global_hooks() or holds_hooks(net))
 
 
 class Compiled:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ..support.autograd import has_derivatives, is_transformed
 from ..support.capture import captured, obstacle_in
 from ..support.floats import switches
-from ..support.modules import has_global_hooks, is_hooked
+from ..support.modules import has_global_hooks, holds_hooks
 from ..support.readback import readable
 from ..support.snapshot import Snapshot
 from ..support.trees import mapped, tensors_in
@@ -148,8 +148,7 @@ def _recorded(card: Card, net: nn.Module, call: Callable[..., Any], given: Any) 
             lambda each: each.detach().clone(memory_format=torch.contiguous_format), given
         )
     run = functools.partial(call, *held)
-    is_watched = any(is_hooked(each) for each in net.modules() if each is not net)
-    obstacle = "a hook" if is_watched else obstacle_in(run, card.device)
+    obstacle = "a hook" if holds_hooks(net) else obstacle_in(run, card.device)
     if obstacle is None:
         run()  # It may compile for these strides, or set up a library for this thread.
         try:

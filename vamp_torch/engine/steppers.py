@@ -1,6 +1,6 @@
 """The layers as they are, and with a damping that adapts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -83,9 +83,8 @@ class FixedDamping(Stepper):
 
     def step(self, now: Iteration, messages: Messages, state: Any) -> tuple[Messages, Any]:
         layer, (_, _, operator, data), rows = now.layer, now.problem, self.rows
-        call: Callable[..., Messages] = _call
-        if not is_hooked(layer):
-            call = self.compiled(_call_on_one_start if self.is_alike and not now.number else _call)
+        is_alike = self.is_alike and now.number == 0 and not is_hooked(layer)
+        call = self.compiled(_call_on_one_start if is_alike else _call)
         row = rows[min(now.number, len(rows) - 1)] if rows else None
         inputs = layer, limit_gradient(messages) if self.is_deep else messages, data, operator, row
         return recomputed(call, *inputs) if self.checkpoint else call(*inputs), state

@@ -70,6 +70,12 @@ def is_hooked(module: nn.Module) -> bool:
     return bool(forward or module._backward_hooks or module._backward_pre_hooks)  # noqa: SLF001
 
 
+def holds_hooks(module: nn.Module) -> bool:
+    """Whether any module below this one is hooked."""
+    children = module._modules.values()  # noqa: SLF001
+    return any(each is not None and (is_hooked(each) or holds_hooks(each)) for each in children)
+
+
 def has_global_hooks() -> bool:
     hooks = vars(nn.modules.module)
     return bool(hooks["_global_forward_hooks"] or hooks["_global_forward_pre_hooks"])
