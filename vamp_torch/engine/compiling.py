@@ -43,6 +43,7 @@ class Compiled:
             options["options"] = _USUAL_OPTIONS
         torch.compile(uncompiled, *arguments, **options)  # It refuses bad options now, not later.
         self.whole, self._arguments, self._options = whole, arguments, options
+        self.fuses = options.get("backend", "inductor") == "inductor"
         self._functions: dict[Callable[..., Any], Callable[..., Any]] = {}
 
     def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -12,11 +12,12 @@ from ..denoiser import over_groups
 from ..layer import GLMVAMPLayer
 from ..messages import Measurements, Messages
 from ..operators.base import Operator
+from ..operators.layouts import laid_out, layout_for
 from ..operators.svd import Factored
 from ..priors.base import Prior
 from ..results import Posterior
 from ..support.checks import require
-from ..support.modules import for_one_pass, found_once, holding, is_own
+from ..support.modules import found_once, holding, is_own
 from ..support.readback import readable
 from ..support.special import nan_unless_finite
 from .compiling import Compiled, Compiler, uncompiled
@@ -71,23 +72,27 @@ def prepare(stack: Stack, y: Any, mask: Any, count: int, adapts: bool = False) -
     # A compiler that sees all layers shares their constants by itself.
     shares = not (adapts or torch.compiler.is_compiling() or (compiled and compiled.whole))
     is_plain = not adapts and mask is None and stack.raw_corrections is None
+    operator = first.precision_rule.ready(stack.operator)
+    fuses = compiled and compiled.fuses and not torch.is_grad_enabled()
     plan = _Plan(
         first,
         channel.with_mask(mask),
-        first.precision_rule.ready(stack.operator),
+        operator,
         init,
         stack.raw_corrections,
         () if stack.raw_corrections is None else [layer.raw_damping for layer in layers],
         projects=is_plain and all(layer.can_project for layer in layers),
         repeats=shares and len(layers) < stack.depth,
+        layout=layout_for(operator, y) if fuses else None,
     )
     begin = stack.compiler(_begin) if is_plain_arithmetic(init, first.prior) else _begin
-    (data, start, factors, found, is_admitted), operator = begin(plan, y, mask), plan.operator
-    if found:
-        layers = [holding(first, found)]
-        prior = layers[0].prior if prior is first.prior else prior
+    data, start, factors, is_admitted, of_layer, of_operator = begin(plan, y, mask)
     if shares and not compiled and isinstance(operator, Factored):
-        operator = for_one_pass(operator)
+        of_operator = found_once(operator)
+    if of_layer:
+        layers = [holding(first, of_layer)]
+        prior = layers[0].prior if prior is first.prior else prior
+    operator = holding(operator, of_operator)
     # One signal would gain nothing from a second compiled form of the layer.
     is_one_start = not (adapts or (compiled and start.r.numel() == start.r.shape[-1]))
     is_one_start = is_one_start and is_own(type(first)) and is_alike(init, first.prior)
@@ -105,11 +110,12 @@ class _Plan(NamedTuple):
     raw_dampings: Sequence[Tensor | None]
     projects: bool  # The layers run Algorithm 1.
     repeats: bool  # One layer serves many iterations.
+    layout: Any  # Of U and V, if they are to have one.
 
 
 def _begin(plan: _Plan, y: Tensor, mask: Tensor | None) -> tuple[Any, ...]:
     """All of `prepare` that is arithmetic."""
-    layer, channel, operator, init, raw, raw_dampings, projects, repeats = plan
+    layer, channel, operator, init, raw, raw_dampings, projects, repeats, layout = plan
     if channel.provides("admits"):
         y, is_admitted = channel.screened(y, mask)
     else:
@@ -121,7 +127,8 @@ def _begin(plan: _Plan, y: Tensor, mask: Tensor | None) -> tuple[Any, ...]:
     if projects:
         data = Measurements(data.y, None, layer.precision_rule.project(data.y, operator))
     factors = None if raw is None else learned_factors(raw, raw_dampings)
-    return data, start, factors, found_once(layer) if repeats else None, is_admitted
+    of_operator = {} if layout is None else laid_out(operator, layout)
+    return data, start, factors, is_admitted, found_once(layer) if repeats else {}, of_operator
 
 
 def raise_cause(stack: Stack, y: Any, mask: Any) -> None:

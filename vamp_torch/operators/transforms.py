@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +27,7 @@ class Transform(nn.Module):
 
 class Matrix(Transform):
     packed: Tensor
+    laid_out: Any = None  # In a view for one pass on a GPU: the two products, from `layouts`.
 
     def __init__(self, matrix: Tensor) -> None:
         super().__init__()
@@ -40,9 +42,11 @@ class Matrix(Transform):
         return unpack(self.packed).mT
 
     def forward(self, x: Tensor) -> Tensor:
-        return times(x, self._transpose)
+        return times(x, self._transpose) if self.laid_out is None else self.laid_out[0].times(x)
 
     def adjoint(self, z: Tensor) -> Tensor:
+        if self.laid_out is not None:
+            return self.laid_out[1].times(z)
         matrix = self._matrix
         if matrix.is_complex():
             return times(z.conj(), matrix).conj().resolve_conj()

@@ -105,16 +105,19 @@ def times(rows: Tensor, matrix: Tensor) -> Tensor:
         if rows.numel() > rows.shape[-1]:
             product = torch.ops.vamp_torch.onednn_product if _PREFERS_ONEDNN else torch.matmul
             return product(rows, matrix)
-        # For one signal, the compiler's own loops beat BLAS. A strided view makes it store the
-        # row, which it would otherwise compute again for each column.
-        rows = rows.clone(memory_format=torch.contiguous_format)
-        rows = rows.as_strided(rows.shape, rows.stride())
+        rows = stored(rows)  # For one signal, the compiler's own loops beat BLAS.
         if matrix.stride(0) == 1:
             return (rows.unsqueeze(-2) * matrix.T).sum(-1)
         if len(matrix) % _STRIP == 0:
             strips = rows.unflatten(-1, (-1, _STRIP, 1)) * matrix.unflatten(0, (-1, _STRIP))
             return strips.sum(-2).sum(-2)
     return rows @ matrix
+
+
+def stored(rows: Tensor) -> Tensor:
+    """A strided view makes a compiler store a row, which it would compute again for each column."""
+    rows = rows.clone(memory_format=torch.contiguous_format)
+    return rows.as_strided(rows.shape, rows.stride())
 
 
 def exact_times(rows: Tensor, matrix: Tensor) -> Tensor:
