@@ -1,6 +1,7 @@
 """A channel made from a log-likelihood stays right however narrow the likelihood is."""
 
 import copy
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -59,6 +60,21 @@ def test_against_closed_forms(name, var):
     precision = torch.tensor([[1e-8], [1e-2], [1], [50]], dtype=torch.float64)
     y = torch.ones_like(p)
     assert_same_posterior(Given(likelihood)(p, precision, y), exact(p, precision, y))
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("count", [0.0, 1.0])
+def test_a_mode_on_either_side_of_the_points_that_y_suggests(side, count, monkeypatch):
+    """Those points tie, and a CPU and a GPU break ties apart."""
+
+    def first_of_equals(values, k, dim):
+        return SimpleNamespace(indices=values.argsort(dim=dim, descending=True, stable=True)[:k])
+
+    monkeypatch.setattr(torch.Tensor, "topk", first_of_equals)
+    p, precision, y = (torch.tensor([value], dtype=torch.float64) for value in (20, 1e4, count))
+    counts = vt.Poisson(link="exp")
+    mean, variance = Given(lambda z, y: counts.log_likelihood(side * z, y))(side * p, precision, y)
+    assert_same_posterior((side * mean, variance), counts(p, precision, y))
 
 
 def test_a_narrow_peak_that_is_not_at_y():

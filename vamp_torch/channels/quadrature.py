@@ -97,12 +97,20 @@ def search_edges(
     # A likelihood that is flat but for a spike has it, as a rule, at one of these.
     hints = torch.stack([y, -y, 0 * y]) + deviation * along_nodes([0.0, 1e-13, -1e-13], p)
     grid = torch.cat([around(p, deviation, multiples), hints]).sort(0).values
+
+    def bracket(index: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Some inner points between their neighbours. The copies of one hint are no neighbours."""
+        best, points = grid.gather(0, index + 1), grid.unsqueeze(1)
+        is_apart = (points - best).abs() > 1e-12 * deviation
+        low = points.where(is_apart & (points < best), grid[0]).amax(0)
+        return low, best, points.where(is_apart & (points > best), grid[-1]).amin(0)
+
     values = posterior(grid)
     is_peak = (values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:])
     index = torch.where(is_peak, values[1:-1], -math.inf).topk(2, dim=0).indices
-    peaks = _zoom(posterior, *(grid.gather(0, index + shift) for shift in range(3)))
+    peaks = _zoom(posterior, *bracket(index))
     index = likelihood(grid)[1:-1].argmax(0, keepdim=True)
-    likeliest = _zoom(likelihood, *(grid.gather(0, index + shift) for shift in range(3)))
+    likeliest = _zoom(likelihood, *bracket(index))
     peaks = torch.cat([peaks, likeliest])
     mode = peaks.gather(0, posterior(peaks).argmax(0, keepdim=True))[0]
 
