@@ -26,17 +26,15 @@ class Snapshot:
         self._tensors: list[Tensor] = []
         self._walk(module, _DEPTH, set())
         self._held = self._members()
-        self._memory = [each.detach() for each in self._tensors]
-        self._trained = [each.requires_grad for each in self._tensors]
+        self._memory, self._places = [each.detach() for each in self._tensors], self._where()
 
     def is_current(self) -> bool:
         members = self._members()
-        return (
-            len(members) == len(self._held)
-            and all(map(operator.is_, members, self._held))
-            and all(map(_shares_memory, self._tensors, self._memory))
-            and [each.requires_grad for each in self._tensors] == self._trained
-        )
+        are_same = len(members) == len(self._held) and all(map(operator.is_, members, self._held))
+        return are_same and self._where() == self._places
+
+    def _where(self) -> list[Any]:
+        return [(each.data_ptr(), each.numel(), each.requires_grad) for each in self._tensors]
 
     def _members(self) -> list[Any]:
         return [
@@ -85,7 +83,3 @@ class Snapshot:
 def _is_of_a_library(value: Any) -> bool:
     owner = value if isinstance(value, type | FunctionType) else type(value)
     return (owner.__module__ or "").partition(".")[0] in _LIBRARIES
-
-
-def _shares_memory(tensor: Tensor, before: Tensor) -> bool:
-    return tensor.data_ptr() == before.data_ptr() and tensor.shape == before.shape

@@ -1,7 +1,6 @@
 """Tensors inside tuples, dicts and dataclasses."""
 
 from collections.abc import Callable
-from dataclasses import is_dataclass
 from typing import Any
 
 from torch import Tensor
@@ -11,12 +10,14 @@ def mapped(function: Callable[[Tensor], Any], tree: Any) -> Any:
     """The same structure, with the function's value in the place of each tensor."""
     if isinstance(tree, Tensor):
         return function(tree)
-    if isinstance(tree, tuple | list):
+    if tree is None:
+        return None
+    if isinstance(tree, (tuple, list)):
         return getattr(type(tree), "_make", type(tree))([mapped(function, each) for each in tree])
     if isinstance(tree, dict):
         return {key: mapped(function, each) for key, each in tree.items()}
-    if is_dataclass(tree):
-        return type(tree)(**mapped(function, vars(tree)))  # type: ignore[misc]
+    if hasattr(tree, "__dataclass_fields__"):
+        return type(tree)(**mapped(function, vars(tree)))
     return tree
 
 
