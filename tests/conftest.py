@@ -5,6 +5,7 @@ import re
 import pytest
 import torch
 from hypothesis import Phase, settings
+from torch.overrides import TorchFunctionMode
 
 settings.register_profile(
     "quick",
@@ -59,3 +60,19 @@ def device(request):
     else:
         with chosen:
             yield chosen
+
+
+class _DrawingOnTheCPU(TorchFunctionMode):
+    def __torch_function__(self, function, types, arguments=(), options=None):
+        options = options or {}
+        if function not in (torch.randn, torch.rand) or options.get("generator") is not None:
+            return function(*arguments, **options)
+        wanted = options.get("device") or torch.empty(()).device
+        return function(*arguments, **options | {"device": "cpu"}).to(wanted)
+
+
+@pytest.fixture
+def same_draws():
+    """A GPU's generator would draw another problem than the one that a test's bounds are for."""
+    with _DrawingOnTheCPU():
+        yield

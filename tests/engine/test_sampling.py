@@ -57,6 +57,7 @@ def test_a_gaussian_posterior_has_its_exact_mean_and_covariance(kind, dtype):
 
 
 @pytest.mark.parametrize("signs", [False, True])
+@pytest.mark.usefixtures("same_draws")
 def test_a_discrete_posterior_is_that_of_enumeration(signs):
     A, x = torch.randn(8, 6, dtype=torch.float64) / 2, torch.randn(6).sign().double()
     channel = vt.Probit(0.5) if signs else vt.AWGN(1.0)

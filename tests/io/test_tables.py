@@ -353,7 +353,8 @@ def test_a_large_table_takes_little_memory_and_its_faults_are_placed():
     np.savetxt(
         "big.csv", big, delimiter=",", header=",".join(f"c{k}" for k in range(50)), comments=""
     )
-    vt.read_array("A.npy")
+    Path("small.csv").write_text("a,b\n1.5,2\n")
+    vt.read_array("small.csv")  # Its imports must not count.
     tracemalloc.start()
     read = vt.read_array("big.csv")
     peak = tracemalloc.get_traced_memory()[1]

@@ -108,6 +108,7 @@ def test_the_gradient_is_that_of_finite_differences():
     assert torch.autograd.gradcheck(
         lambda v: net(y, parameters={"channel.noise_var": v}),
         torch.tensor(0.1, dtype=torch.float64, requires_grad=True),
+        nondet_tol=1e-12,  # A GPU sums the gradient of an upsampling in any order.
     )
     net(y).square().sum().backward()
     assert all(weight.grad.isfinite().all() and weight.grad.any() for weight in net.parameters())

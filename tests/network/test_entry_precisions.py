@@ -90,6 +90,7 @@ def test_a_gaussian_model_gives_every_exact_marginal(rows, dtype):
 
 @pytest.mark.parametrize("noise_var", [1e-4, 0.0])
 @pytest.mark.parametrize("rows", [40, 64, 128])
+@pytest.mark.usefixtures("same_draws")
 def test_float32_holds_under_a_blur(rows, noise_var):
     A = torch.exp(-0.5 * ((torch.linspace(0, 63, rows)[:, None] - torch.arange(64)) / 1.2) ** 2)
     x = vt.sparse_signal((16, 64), 3)

@@ -62,6 +62,7 @@ def test_activities_match_enumeration(dtype):
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
+@pytest.mark.usefixtures("same_draws")
 def test_it_tunes_itself_and_beats_separate_recovery(dtype):
     A = torch.randn(50, 200, dtype=dtype) / 50**0.5
     x = vt.JointSparse(0.1, 8, 3.0).sample((3, 8, 200), dtype=dtype)
