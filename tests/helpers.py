@@ -16,6 +16,7 @@ import vamp_torch as vt
 
 ROOT = Path(__file__).parents[1]
 STORED = ROOT / "tests" / "stored"
+TRACES_VIEWS = torch.__version__ >= "2.13"  # An older compiler breaks its graph at a module's view.
 VAMP = shutil.which("vamp", path=sysconfig.get_path("scripts")) or shutil.which("vamp")
 
 

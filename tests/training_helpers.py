@@ -39,7 +39,9 @@ def weights(path):
 def in_subprocess(arguments, **options):
     environment = {
         **os.environ,
-        "PYTHONPATH": str(ROOT / "tests"),
+        "PYTHONPATH": os.pathsep.join(
+            [str(ROOT / "tests"), *filter(None, [os.getenv("PYTHONPATH")])]
+        ),
         "MASTER_ADDR": "127.0.0.1",
     }
     command = [sys.executable, VAMP, "fit", *arguments]

@@ -128,7 +128,7 @@ class GLMVAMPLayer(Migrated, nn.Module):
         gamma = rule.of_x(messages.gamma, operator)
         x1 = self.update_rule.limited(rule.denoise_x(prior, operator, messages.r, gamma))  # line 4
         if self.rescale and prior.takes_entry_precisions:
-            return x1._replace(slopes=[slopes_of_prior(x1, gamma)])
+            return Estimate(*x1[:5], [slopes_of_prior(x1, gamma)])
         return x1
 
     def denoise(

@@ -3,6 +3,7 @@
 import csv
 import errno
 import itertools
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -256,16 +257,21 @@ def test_the_benchmark_compares_equal_work(device, monkeypatch):
     assert float(scale._recover("RandomDCT", 4096, 20, device)[-1]) < -25
 
 
-def test_the_gpus_table_has_jax_beside_it_if_that_is_installed(device, monkeypatch):
-    monkeypatch.setattr(speed, "ITERATIONS", 3)
-    monkeypatch.setattr(on_a_gpu, "BATCHES", (4,))
-    pytest.importorskip("jax")
-    _, *rows = on_a_gpu.rows(device, compiled=False, rounds=1)
+def test_the_gpus_table_has_jax_beside_it(device):
+    """In a process of its own, since JAX's threads forbid a later fork."""
+    program = f"""
+import json, torch
+from vamp_cli.experiments import on_a_gpu, speed
+
+speed.ITERATIONS, on_a_gpu.BATCHES = 3, (4,)
+print(json.dumps(list(on_a_gpu.rows(torch.device("{device}"), compiled=False, rounds=1))))
+assert not torch.backends.cuda.matmul.allow_tf32
+"""
+    _, *rows = json.loads(subprocess.check_output([sys.executable, "-c", program]))
     assert [row[0] for row in rows] == ["float32", "TF32"]
     for row in rows:
         ours, theirs = map(float, row[-1].split(";"))
         assert ours == pytest.approx(theirs, abs=0.15) and ours < -10 and float(row[4]) > 0
-    assert not torch.backends.cuda.matmul.allow_tf32
 
 
 @pytest.mark.parametrize("table", [speed.inference_rows, speed.training_rows])
@@ -283,6 +289,7 @@ def test_each_network_of_the_benchmark_is_on_its_device(table, monkeypatch):
 
 def test_the_benchmark_checks_a_device_before_it_times_it(device, monkeypatch, capsys):
     monkeypatch.setattr(speed, "ITERATIONS", 1)
+    monkeypatch.setattr(on_a_gpu, "_rival", lambda *_: {})
     assert vamp(f"bench --device {device} --rounds 1 --no-compile") == 0
     printed = capsys.readouterr().out
     assert printed.count("| ok ") == 23 and printed.index("MIMODetector") < printed.index("eager")

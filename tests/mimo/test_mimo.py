@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 import torch
-from helpers import Watch, disturb, relative
+from helpers import TRACES_VIEWS, Watch, disturb, relative
 from scipy import stats
 
 import vamp_torch as vt
@@ -168,7 +168,7 @@ def test_it_is_a_network_like_any(receiver, tmp_path, monkeypatch):
     vt.save(detector, "net.pt")
     assert torch.equal(vt.load("net.pt")(y, h, s), wanted)
     if receiver is not None:  # Either way traces it whole, and exporting this one is slow.
-        compiled = torch.compile(detector, fullgraph=True, backend="eager")
+        compiled = torch.compile(detector, fullgraph=TRACES_VIEWS, backend="eager")
         assert relative(compiled(y, h, s, prior), detector(y, h, s, prior)) < 1e-4
     else:
         assert main(["export", "--model", "net.pt", "--out", "net.pt2", "--link", "4", "2"]) == 0

@@ -148,3 +148,22 @@ def test_a_hook_that_is_added_after_compiling_is_obeyed():
     for each in net, eager:
         each.prior.body.register_forward_hook(lambda _, __, output: output + 1)
     assert relative(net(y), eager(y)) < 1e-5 < 1e-2 < relative(net(y), before)
+
+
+@pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
+@pytest.mark.parametrize("update", ["paper", "admm"])
+@pytest.mark.parametrize("place", ["prior", "channel", "operator"])
+@torch.no_grad()
+def test_a_part_that_the_compiler_cannot_trace_is_run_as_it_is(place, update, monkeypatch):
+    net, x, y = as_fit_builds("sparse", 3)
+    net.layers[0].update = update
+    net.fit_error_bars(y, x)
+    wanted = net.infer(y)
+    for kind, method in {
+        "prior": [(vt.BernoulliGaussian, "slab")],
+        "channel": [(vt.Probit, "direct_estimate"), (vt.Probit, "update")],
+        "operator": [(vt.Dense, "lmmse"), (vt.Dense, "forward")],
+    }[place]:
+        monkeypatch.setattr(kind, method, torch.compiler.disable(getattr(kind, method)))
+    net.compile(backend="eager")
+    assert relative(net(y), wanted.mean) < 1e-4 and relative(net.infer(y).fit, wanted.fit) < 1e-4

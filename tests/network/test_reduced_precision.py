@@ -6,7 +6,7 @@ import pickle
 import pandas as pd
 import pytest
 import torch
-from helpers import relative
+from helpers import TRACES_VIEWS, relative
 from torch.autograd import forward_ad
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -125,7 +125,7 @@ def test_a_rounded_network_is_one_like_any(tmp_path, monkeypatch):
         vt.load(tmp_path / "net.pt"),
         pickle.loads(pickle.dumps(net)),
         copy.deepcopy(net).double().float(),
-        torch.compile(net, backend="eager", fullgraph=True),
+        torch.compile(net, backend="eager", fullgraph=TRACES_VIEWS),
         torch.export.export(net, (y,)).module(),
         torch.func.vmap(net),
     ):

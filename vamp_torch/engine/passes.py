@@ -210,7 +210,7 @@ def _inferred(
     is_doubted = is_other = is_admitted.new_zeros(())
     with torch.no_grad():
         if judge is not None:
-            record, problem = judge[0], run.problem._replace(layers=[judge[1]])
+            record, problem = judge[0], Problem([judge[1]], *run.problem[1:])
             if (is_same := record.holds_for(problem)) is not None:
                 post, misfit = record.judged(post, *on_z, problem)
                 post = replace(post, reliable=post.reliable & is_same)  # type: ignore[operator]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..layer import GLMVAMPLayer
-from ..messages import LearnedFactors, Measurements, Messages, damp
+from ..messages import Estimate, LearnedFactors, Measurements, Messages, damp
 from ..operators.base import Operator
 from ..support.autograd import recomputed
 from ..support.modules import is_hooked, viewed
@@ -37,7 +37,8 @@ def learned_factors(raw: Tensor, raw_dampings: Sequence[Tensor | None]) -> Tenso
 def _with_factors(data: Measurements, row: Tensor | None) -> Measurements:
     if row is None:
         return data
-    return data._replace(learned=LearnedFactors(*row.unbind()[: len(LearnedFactors._fields)]))
+    # Not by `_replace`, whose result torch 2.11 cannot hand on where a graph breaks.
+    return Measurements(*data[:3], LearnedFactors(*row.unbind()[: len(LearnedFactors._fields)]))
 
 
 def _call(
@@ -51,8 +52,8 @@ def _call_on_one_start(
 ) -> Messages:
     """The prior's answer for the first signal, or for the first of each matrix, serves them all."""
     first = (slice(1),) * (old.r.ndim + 1 - len(operator.shape))
-    x1 = layer.denoise_x(old._replace(r=old.r[first], gamma=old.gamma[first]), operator)
-    x1 = x1._replace(mean=x1.mean.expand(old.r.shape))
+    x1 = layer.denoise_x(Messages(old.r[first], old.gamma[first], old.p, old.tau), operator)
+    x1 = Estimate(x1.mean.expand(old.r.shape), *x1[1:])
     return layer.iterate(x1, old, _with_factors(data, row), operator)
 
 

@@ -29,7 +29,11 @@ class Constellation(Prior):
     def logits(self, r: Tensor, precision: Tensor) -> Tensor:
         """The log-posterior of each point, up to a constant: (..., S, K)."""
         natural = torch.cat(
-            [(precision * r).unflatten(-1, (-1, 2)), -0.5 * precision.unflatten(-1, (-1, 2))], -1
+            [
+                torch.unflatten(precision * r, -1, (-1, 2)),
+                -0.5 * torch.unflatten(precision, -1, (-1, 2)),
+            ],
+            -1,
         )
         logits = exact_product(natural, self._powers().T)
         return logits if self.log_prior is None else logits + self.log_prior
@@ -48,7 +52,7 @@ class Constellation(Prior):
             if self.log_prior is None
             else exact_product(self.log_prior.softmax(-1), powers)
         )
-        pairs = like.unflatten(-1, (-1, 2))
+        pairs = torch.unflatten(like, -1, (-1, 2))
         mean, square = (part.expand(pairs.shape).flatten(-2) for part in moments.chunk(2, -1))
         return mean, torch.maximum(square - mean * mean, _LEAST_DIVERGENCE * powers[:, 2:].mean())
 
@@ -68,7 +72,7 @@ def bit_llrs(logits: Tensor) -> Tensor:
     """log P(1) / P(0) for each bit, exactly."""
     llrs, by_point = [], logits.movedim(-1, 0).contiguous()  # Leading axes reduce quickest.
     for bit in range(len(by_point).bit_length() - 1):
-        halves = by_point.unflatten(0, (2**bit, 2, -1)).transpose(1, 2).flatten(0, 1)
+        halves = torch.unflatten(by_point, 0, (2**bit, 2, -1)).transpose(1, 2).flatten(0, 1)
         most = halves.detach().amax(0)
         totals = (halves - most).clamp_min(-40).exp().sum(0).log() + most
         llrs.append(totals[1] - totals[0])

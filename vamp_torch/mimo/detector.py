@@ -134,11 +134,12 @@ class MIMODetector(Part):
         points = cast(Constellation, self.layer.prior).points
         with own_precision(points.device):
             y, h, s = checked_inputs(y, h, s, points)
-            constellation = viewed(cast(Constellation, self.layer.prior))
+            constellation = cast(Constellation, self.layer.prior)
             if prior is not None:
                 prior = self._checked_prior(prior, (*h.shape[:-2], h.shape[-1]), points)
                 labels = bit_labels(len(points), points).T - 0.5 if self.output == "bit" else None
-                constellation.log_prior = prior if labels is None else exact_product(prior, labels)
+                of_points = prior if labels is None else exact_product(prior, labels)
+                constellation = viewed(constellation, log_prior=of_points)
             logits = constellation.logits(*self._last_message(constellation, y, h, s))
             result = bit_llrs(logits) if self.output == "bit" else logits
             result = result - prior if self.extrinsic and prior is not None else result

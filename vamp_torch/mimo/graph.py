@@ -60,9 +60,11 @@ class GraphRefiner(nn.Module):
 
         x is in units of the constellation's root mean square. (p, tau) is the message on z.
         """
-        estimate = torch.view_as_complex(mean.unflatten(-1, (-1, 2)).contiguous())
+        estimate = torch.view_as_complex(torch.unflatten(mean, -1, (-1, 2)).contiguous())
         misfit = p - parts_of((graph.h @ estimate.unsqueeze(-1)).squeeze(-1))
-        pulled = torch.view_as_complex((misfit * tau.sqrt()).unflatten(-1, (-1, 2)).contiguous())
+        pulled = torch.view_as_complex(
+            torch.unflatten(misfit * tau.sqrt(), -1, (-1, 2)).contiguous()
+        )
         pull = parts_of((pulled.unsqueeze(-2) @ graph.h.conj()).squeeze(-2)) / graph.norms
         surprise = (misfit.square() * tau).mean(-1, keepdim=True)
         deviation, strength = gamma.rsqrt(), graph.norms * tau.mean(-1, keepdim=True).sqrt()

@@ -138,7 +138,7 @@ class _SeparableDCT(Transform):
         self.shape, self.axes = shape, nn.ModuleList(DCT(size) for size in shape)
 
     def _each_axis(self, x: Tensor, method: str) -> Tensor:
-        x = x.unflatten(-1, self.shape)
+        x = torch.unflatten(x, -1, self.shape)
         for transform in self.axes:
             x = getattr(transform, method)(x.movedim(-len(self.shape), -1))
         return x.flatten(-len(self.shape))
@@ -161,15 +161,15 @@ class _Haar(Transform):
             shape = tuple(n if n % 2 else n // 2 for n in shape)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x.unflatten(-1, self.shape).clone()
+        x = torch.unflatten(x, -1, self.shape).clone()
         for axis, corner in self.steps:
             region: tuple[Any, ...] = (..., *(slice(size) for size in corner))
-            even, odd = x[region].unflatten(axis, (corner[axis] // 2, 2)).unbind(axis)
+            even, odd = torch.unflatten(x[region], axis, (corner[axis] // 2, 2)).unbind(axis)
             x[region] = torch.cat([even + odd, even - odd], dim=axis) * 0.5**0.5
         return x.flatten(-len(self.shape))
 
     def adjoint(self, z: Tensor) -> Tensor:
-        z = z.unflatten(-1, self.shape).clone()
+        z = torch.unflatten(z, -1, self.shape).clone()
         for axis, corner in reversed(self.steps):
             region: tuple[Any, ...] = (..., *(slice(size) for size in corner))
             coarse, fine = z[region].chunk(2, dim=axis)

@@ -81,7 +81,7 @@ def _scaled(rows: Tensor) -> tuple[Tensor, Tensor]:
 def _in_pieces(rows: Tensor, count: int) -> Tensor:
     """Each row as so many pieces, whose length is a multiple of 8, as tensor cores want."""
     lacking = -rows.shape[-1] % (8 * count)
-    return (pad(rows, (0, lacking)) if lacking else rows).unflatten(-1, (count, -1))
+    return torch.unflatten(pad(rows, (0, lacking)) if lacking else rows, -1, (count, -1))
 
 
 def _parts(values: Tensor) -> tuple[Tensor, Tensor]:

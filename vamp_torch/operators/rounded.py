@@ -27,7 +27,7 @@ class _RoundedMatrix(Transform):
     def _times(self, rows: Tensor, matrix: Tensor) -> Tensor:
         if self.is_complex:
             parts = parts_of(rows.to(complex_dtype(rows.dtype)))
-            return unpack(rounded_times(parts, matrix).unflatten(-1, (-1, 2)).contiguous())
+            return unpack(torch.unflatten(rounded_times(parts, matrix), -1, (-1, 2)).contiguous())
         if rows.is_complex():
             return torch.complex(self._times(rows.real, matrix), self._times(rows.imag, matrix))
         return rounded_times(rows, matrix)

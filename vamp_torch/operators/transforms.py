@@ -136,7 +136,7 @@ class Hadamard(Transform):
     def forward(self, x: Tensor) -> Tensor:
         for radix in self.radices:
             block = (self.block[:radix, :radix] * radix**-0.5).to(x.dtype)
-            x = (x.unflatten(-1, (radix, x.shape[-1] // radix)).mT @ block).flatten(-2)
+            x = (torch.unflatten(x, -1, (radix, x.shape[-1] // radix)).mT @ block).flatten(-2)
         return x
 
     def adjoint(self, z: Tensor) -> Tensor:

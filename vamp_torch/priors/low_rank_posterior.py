@@ -70,7 +70,7 @@ class MixturePosterior:
         odds = sharpness.unsqueeze(-1) * variances
         widening = odds + one
         self.shares = odds / widening
-        coordinates = exact_times(r, rows.mH).unflatten(-1, along.shape) - along
+        coordinates = torch.unflatten(exact_times(r, rows.mH), -1, along.shape) - along
         self.passed = self.shares * coordinates
         self.explained = real_dot(self.passed, coordinates, keepdim=False)
         self.r_energy, self.r_with_means = real_dot(r, r), exact_times(r, means.mH).real
@@ -90,7 +90,10 @@ class MixturePosterior:
         _, means, rows, along, unit, *_ = self.components
         extra = (self.parts.unsqueeze(-1) * self.shares).flatten(-2)
         variance = (self.gain + times(extra, abs2(rows))) / self.precision
-        added, directions = self.removed.unsqueeze(-1) * self.passed, rows.unflatten(0, along.shape)
+        added, directions = (
+            self.removed.unsqueeze(-1) * self.passed,
+            torch.unflatten(rows, 0, along.shape),
+        )
         for first in range(0, len(means), _AT_ONCE):
             k = slice(first, first + _AT_ONCE)
             apart = torch.einsum("...kj,kjn->...kn", added[..., k, :], directions[k])

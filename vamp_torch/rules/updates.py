@@ -82,7 +82,8 @@ class ADMMUpdate(PaperUpdate):
     def of_x_and_z(
         self, old: Messages, denoised: Messages, extrinsics: Extrinsics, operator: Operator
     ) -> Messages:
-        projected = denoised._replace(p=self.precisions.project(denoised.p, operator))
+        r2, gamma2, p2, tau2 = denoised
+        projected = Messages(r2, gamma2, self.precisions.project(p2, operator), tau2)
         _, gamma1, p1, tau1 = extrinsics()
         on_z = blend(constant(_Z_DAMPING, old.tau), p1, tau1, old.p, old.tau)
         return Messages(*self._step(old, projected, gamma1, operator), *on_z)
@@ -98,7 +99,7 @@ class ADMMUpdate(PaperUpdate):
         removed, _ = _removed_noise(old, projected)
         gamma = self._step_size(old, gamma1)
         dual = removed * (old.gamma / gamma)
-        centred = projected._replace(r=old.r - removed - dual, gamma=gamma)
+        centred = Messages(old.r - removed - dual, gamma, projected.p, projected.tau)
         return self.precisions.regress(centred, operator).mean + dual, gamma
 
     def _step_size(self, old: Messages, gamma1: Tensor) -> Tensor:
