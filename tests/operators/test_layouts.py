@@ -16,7 +16,9 @@ BOUNDS = {layouts.ForOneSignal: 1e-6, layouts.InTwoParts: 1e-6, layouts.InOnePar
 
 @pytest.fixture(autouse=True)
 def tensor_cores(device, monkeypatch):
-    """A CPU has no product of float16 that gives float32."""
+    """A CPU has no product of float16 that gives float32, and it rounds to the nearest."""
+    if device.type == "cpu":
+        monkeypatch.setattr(layouts, "_SHRINKAGE", 0)
     for name in ("mm", "bmm") if device.type == "cpu" else ():
         monkeypatch.setattr(torch, name, lambda a, b, out_dtype: a.to(out_dtype) @ b.to(out_dtype))
 

@@ -19,6 +19,7 @@ from .transforms import Matrix
 _LARGEST = 2.0**14  # Each row is scaled to this, so that its parts are in the range of float16.
 _LEAST_ROW = 1e-30
 _LONGEST_SUM = 512  # Tensor cores round towards zero, so the error of a longer sum would build up.
+_SHRINKAGE = 1.05e-9  # By that rounding, for each term of a sum. The matrix makes up for it.
 _MOST_ENTRIES = 2**26  # Of a factor, whose layouts take three times its own memory.
 
 
@@ -57,7 +58,8 @@ class InTwoParts(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Tensor) -> "InTwoParts":
-        high, low = _parts(_in_pieces(matrix.T * _LARGEST, -(-len(matrix) // _LONGEST_SUM)))
+        pieces = _in_pieces(matrix.T * _LARGEST, -(-len(matrix) // _LONGEST_SUM))
+        high, low = _parts(pieces, _SHRINKAGE * pieces.shape[-1])
         return cls(torch.cat([high, low, high], -1).contiguous())
 
     def times(self, rows: Tensor) -> Tensor:
@@ -67,8 +69,8 @@ class InTwoParts(NamedTuple):
             torch.cat([low, high, high], -1).transpose(0, 1),
             self.columns.permute(1, 2, 0),
         )
-        product = torch.bmm(left, right, out_dtype=rows.dtype).sum(0)
-        return (product * unit).view(*rows.shape[:-1], -1)
+        first, *others = torch.bmm(left, right, out_dtype=rows.dtype).unbind()
+        return (sum(others, first) * unit).view(*rows.shape[:-1], -1)
 
 
 def _scaled(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,10 +86,10 @@ def _in_pieces(rows: Tensor, count: int) -> Tensor:
     return torch.unflatten(pad(rows, (0, lacking)) if lacking else rows, -1, (count, -1))
 
 
-def _parts(values: Tensor) -> tuple[Tensor, Tensor]:
+def _parts(values: Tensor, excess: float = 0) -> tuple[Tensor, Tensor]:
     # By the bits, since a compiler would drop a rounding to float16 and back.
     high = ((values.view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
-    return high.half(), (values - high).half()
+    return high.half(), (values - high + excess * values if excess else values - high).half()
 
 
 def layout_for(operator: Operator, y: Tensor) -> Any:
