@@ -52,22 +52,23 @@ class _Written(BaseException):
 @torch.no_grad()
 def last_layer_of(net: vt.GLMVAMP, y: Tensor) -> Layer:
     """The graph is the one that `net.compile()` traces. With no break, it reads nothing back."""
-    wanted, seen = net.infer(y).messages, SimpleNamespace()
+    wanted, calls = net.infer(y).messages, []
 
     def backend(graph: fx.GraphModule, _: Any) -> Callable[..., Any]:
         def run(*inputs: Tensor) -> Any:
-            seen.graph, seen.inputs, seen.outputs = graph, inputs, graph(*inputs)
-            return seen.outputs
+            calls.append((graph, inputs, outputs := graph(*inputs)))
+            return outputs
 
         return run
 
     torch.compiler.reset()
     net.compile(backend=backend, fullgraph=True)
     with patch("vamp_torch.support.cpu._is_cpu_inference", lambda _: False):
-        places = [*map(id, net.infer(y).messages)]
-    places = [[*map(id, seen.outputs)].index(each) for each in places]
-    inputs = [each.detach() for each in seen.inputs]
-    return Layer(_source_of(seen.graph, inputs), inputs, dict(zip(places, wanted, strict=True)))
+        messages = net.infer(y).messages
+    graph, given, outputs = next(call for call in calls if id(messages.r) in map(id, call[2]))
+    places = [[*map(id, outputs)].index(id(each)) for each in messages]
+    inputs = [each.detach() for each in given]
+    return Layer(_source_of(graph, inputs), inputs, dict(zip(places, wanted, strict=True)))
 
 
 def _source_of(graph: fx.GraphModule, inputs: list[Tensor]) -> str:
