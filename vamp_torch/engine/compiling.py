@@ -16,6 +16,7 @@ _WITHOUT_GRAPHS = {
 }
 _USUAL_OPTIONS = {
     "cpp.min_chunk_size": 32768,  # Below this many entries, one thread is quicker than two.
+    "online_softmax": False,  # It is for long rows, and warns of a mixture's few components.
     "size_asserts": False,  # The guards have just checked the same.
 }
 
