@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -17,6 +18,7 @@ from vamp_torch.support.migrations import Migrated
 from .arrays import SignalArrays
 from .draws import generator_for
 from .matrices import GivenMatrix, MatrixSource, RandomMatrix
+from .on_device import DeviceDraws
 from .sensor import Sensor
 from .signals import Signals, SignalSource, SparseSignals, Split
 from .stepped import SteppedData
@@ -230,6 +232,16 @@ class MeasurementData(Migrated, SteppedData):
 
     def training_item(self, step: int, rank: int) -> dict[str, Any]:
         return self._item(self.batch("train", step, count=self.batch_size, rank=rank))
+
+    def items_for(self, device: torch.device) -> Callable[..., dict[str, Any]]:
+        if device.type != "cuda" or (draws := DeviceDraws.of(self, device)) is None:
+            return self.training_item
+
+        def item(step: int, rank: int) -> dict[str, Any]:
+            batch = draws.batch(self.batch_size, step, self.seed, "train", rank)
+            return batch if self.ground_truth else {"y": batch["y"]}
+
+        return item
 
     def fixed_items(self, split: Split) -> list[dict[str, Any]]:
         return [self._item(batch) for batch in self.fixed_batches(split)]

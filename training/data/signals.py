@@ -1,6 +1,8 @@
 """Where the signals come from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import torch
@@ -23,6 +25,11 @@ class Signals:
     y: Tensor | None = None  # Measurements, if they come with the signals.
 
 
+# From a count and a generator on the device to x and y, of which either may be None.
+Draw = Callable[[int, torch.Generator], tuple[Any, Any]]
+_MOST_MEMORY = 1 / 4  # Of what a GPU has free, for example signals.
+
+
 class SignalSource:
     """Where `MeasurementData` gets x. A subclass defines `draw`, which gives signals (count, N).
 
@@ -40,6 +47,10 @@ class SignalSource:
     ) -> Signals:
         """Signals for training. For another split, a finite source gives each held-out one once."""
         raise NotImplementedError
+
+    def on_device(self, operator: vt.Operator) -> Draw | None:
+        """What draws training signals on the operator's device, if they can be drawn there."""
+        return None
 
     def is_finite(self) -> bool:
         return False
@@ -77,6 +88,15 @@ class SparseSignals(SignalSource):
         x = vt.sparse_signal((count, size), nonzeros, generator=generator, dtype=operator.dtype)
         prior = vt.BernoulliGaussian(nonzeros / size) if nonzeros < size else vt.Gaussian()
         return Signals(x, nonzeros / size, prior)
+
+    def on_device(self, operator: vt.Operator) -> Draw | None:
+        if not isinstance(self.nonzeros, int | float):
+            return None
+        size, draw = (
+            operator.shape[-1],
+            partial(vt.sparse_signal, nonzeros=round(self.nonzeros), dtype=operator.dtype),
+        )
+        return lambda count, generator: (draw((count, size), generator=generator), None)
 
 
 class BlockPrior(vt.Prior):
@@ -121,12 +141,23 @@ class BlockSparse(SignalSource):
     def draw(
         self, count: int, operator: vt.Operator, split: Split, generator: torch.Generator
     ) -> Signals:
+        rate = self.blocks * self.length / operator.shape[-1]
+        return Signals(
+            self._drawn(operator, count, generator)[0], rate, BlockPrior(rate, self.length)
+        )
+
+    def on_device(self, operator: vt.Operator) -> Draw:
+        return partial(self._drawn, operator)
+
+    def _drawn(
+        self, operator: vt.Operator, count: int, generator: torch.Generator
+    ) -> tuple[Tensor, None]:
         size = operator.shape[-1]
         active = vt.sparse_signal((count, size // self.length), self.blocks, generator=generator)
-        values = torch.randn(count, size, generator=generator, dtype=operator.dtype)
-        rate = self.blocks * self.length / size
-        x = values * (active != 0).repeat_interleave(self.length, -1)
-        return Signals(x, rate, BlockPrior(rate, self.length))
+        values = torch.randn(
+            count, size, generator=generator, dtype=operator.dtype, device=active.device
+        )
+        return values * (active != 0).repeat_interleave(self.length, -1), None
 
 
 def split_indices(count: int, what: str) -> dict[Split, Tensor]:
@@ -179,6 +210,20 @@ class Recorded(SignalSource):
             chosen = chosen[torch.randint(len(chosen), (count,), generator=generator)]
         x, y = (None if each is None else each[chosen[:count]] for each in (self._x, self._y))
         return Signals(x, self._energy, y=y)
+
+    def on_device(self, operator: vt.Operator) -> Draw | None:
+        device, size = operator.device, sum(each.nbytes for each in self.contents())
+        if device.type == "cuda" and size > _MOST_MEMORY * torch.cuda.mem_get_info(device)[0]:
+            return None
+        held = [None if each is None else each.to(device) for each in self.of("train")]
+
+        def draw(count: int, generator: torch.Generator) -> Any:
+            chosen = torch.randint(
+                len(self._splits["train"]), (count,), generator=generator, device=device
+            )
+            return tuple(None if each is None else each[chosen] for each in held)
+
+        return draw
 
     def is_finite(self) -> bool:
         return True

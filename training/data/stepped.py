@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
+import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
@@ -39,6 +40,10 @@ class SteppedData(LightningDataModule):
     def training_item(self, step: int, rank: int) -> dict[str, Any]:
         raise NotImplementedError
 
+    def items_for(self, device: torch.device) -> Callable[..., dict[str, Any]]:
+        """`training_item`, or its like on the device that trains."""
+        return self.training_item
+
     def fixed_items(self, split: Split) -> list[dict[str, Any]]:
         raise NotImplementedError
 
@@ -65,7 +70,8 @@ class SteppedData(LightningDataModule):
                 return 0
             return max(trainer.global_step, self._resumed_step) * trainer.accumulate_grad_batches
 
-        batches = _Batches(partial(self.training_item, rank=rank), self.steps_per_epoch)
+        device = torch.device("cpu") if trainer is None else trainer.strategy.root_device
+        batches = _Batches(partial(self.items_for(device), rank=rank), self.steps_per_epoch)
         steps = _Steps(self.steps_per_epoch, first_step)
         return DataLoader(batches, batch_size=None, sampler=steps, num_workers=self.num_workers)
 
