@@ -1,7 +1,6 @@
 """What the LightningModules share: building and loading, the optimiser, and a gradient guard."""
 
 import math
-import warnings
 from typing import Any, Self
 
 import torch
@@ -13,9 +12,10 @@ from vamp_torch.io.saving import from_record
 
 from .checkpoints import describe_run
 from .data.stepped import SteppedData
+from .guard import GradientGuard
 
 FINE_TUNING = 0.1  # The share of `weight_lr` that a pretrained denoiser goes on with.
-_MOST_SKIPPED_IN_A_ROW = 10
+_MOST_STEPS_UNREAD = 50
 
 
 def warm_cosine(step: int, total: float) -> float:
@@ -33,7 +33,8 @@ class NetworkModule(LightningModule):
     weight_lr: float
     most_correction_lr = math.inf
     pretrain_steps = 0
-    skipped_steps = _skipped_in_a_row = 0
+    skipped_steps = 0
+    _guard: GradientGuard | None = None  # While it trains.
     monitor = "validation_db"  # The logged value by which the best network is chosen.
     settings: tuple[str, ...] = ("lr", "weight_lr")  # The arguments that a checkpoint keeps.
     _indices: dict[str, Tensor] = {}  # noqa: RUF012
@@ -91,10 +92,13 @@ class NetworkModule(LightningModule):
     on_validation_epoch_start = _restore_indices
 
     def on_train_end(self) -> None:
+        self.read_checks()
+        self._guard = None
         self._restore_indices()
         self._indices = {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.read_checks()
         describe_run(checkpoint, self.net, self.trainer.datamodule)  # type: ignore[attr-defined]
         checkpoint["settings"] = {name: getattr(self, name) for name in self.settings}
         state = checkpoint["state_dict"]
@@ -136,26 +140,25 @@ class NetworkModule(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = {n: p.grad for n, p in self.named_parameters() if p.grad is not None}
-        is_finite = nn.utils.get_total_norm(gradients.values()).isfinite()  # The quick test.
-        names = (
-            [] if is_finite else [k for k, each in gradients.items() if not each.isfinite().all()]
-        )
-        if not names:
-            self._skipped_in_a_row = 0
-            return
-        self.skipped_steps, self._skipped_in_a_row = (
-            self.skipped_steps + 1,
-            self._skipped_in_a_row + 1,
-        )
-        message = f"Step {self.global_step}: the gradient of {', '.join(names[:3])} is not finite"
-        if self._skipped_in_a_row >= _MOST_SKIPPED_IN_A_ROW:
-            raise FloatingPointError(
-                f"{message}, as in the {_MOST_SKIPPED_IN_A_ROW - 1} steps before it. Lower lr or "
-                "damping, or check a prior or channel of your own."
-            )
-        warnings.warn(f"{message}, so the step is skipped.", RuntimeWarning, stacklevel=1)
-        self.log("skipped_steps", float(self.skipped_steps), prog_bar=True)
-        optimizer.zero_grad(set_to_none=True)
+        self._guard = self._guard or GradientGuard()
+        self._guard.watch(gradients, optimizer, self.global_step)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        trainer = self.trainer
+        every = min(trainer.log_every_n_steps or _MOST_STEPS_UNREAD, _MOST_STEPS_UNREAD)  # type: ignore[attr-defined]
+        if batch_idx == 0 or (batch_idx + 1) % every == 0 or trainer.is_last_batch:
+            self.read_checks()
+        if self.skipped_steps:
+            self.log("skipped_steps", float(self.skipped_steps), prog_bar=True)
+
+    def read_checks(self) -> None:
+        """Raise or warn for the steps since the last call. Those steps have read nothing."""
+        if self._guard is not None:
+            try:
+                self._guard.read()
+            finally:
+                self.skipped_steps += self._guard.skipped
+                self._guard.skipped = 0
 
     def _peak_rate(self, name: str) -> float:
         if name.endswith(".raw_corrections"):
@@ -183,7 +186,11 @@ class NetworkModule(LightningModule):
             by_rate.setdefault((".raw_" in name, self._peak_rate(name)), []).append(parameter)
         groups = [{"params": parameters, "lr": lr} for (_, lr), parameters in by_rate.items()]
         schedules: Any = [scalar_schedule if natural else weight_schedule for natural, _ in by_rate]
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        # Lightning cannot clip the gradients of a fused Adam that a `GradScaler` has scaled.
+        is_scaled = getattr(self.trainer.precision_plugin, "scaler", None) is not None
+        is_real = all(each.is_floating_point() for each in trained.values())
+        fuses = is_real and not is_scaled and self.device.type in ("cpu", "cuda")
+        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=fuses or None)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedules)
         return {
             "optimizer": optimizer,

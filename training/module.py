@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from .data.batches import Item, as_item, keywords, operator_beside
 from .data.draws import repeatable
 from .losses import Average, ErrorName
 from .objectives import OBJECTIVES, Objective
+from .steps import Steps
 
 _LAST_BATCHES = 8  # Of training. The network is checked on them when the run ends.
 _SETTINGS = (
@@ -32,6 +33,16 @@ _SETTINGS = (
     "hidden_share",
     "products",
 )
+
+
+class _Unread(NamedTuple):
+    """A step whose checks have been put off."""
+
+    objective: Objective
+    item: Item
+    depth: int
+    loss: Tensor
+    flags: Tensor
 
 
 class VAMPModule(Migrated, RecoveryModule):
@@ -86,6 +97,7 @@ class VAMPModule(Migrated, RecoveryModule):
     validation_average: Average | None = None
     _scores: dict[tuple[int, type[Objective]], list[Tensor]]  # By loader and objective.
     _last_items: tuple[Item, ...] = ()
+    _unread: tuple[_Unread, ...] = ()
 
     def __init__(
         self,
@@ -168,7 +180,8 @@ class VAMPModule(Migrated, RecoveryModule):
 
     def on_train_start(self) -> None:
         super().on_train_start()
-        self._last_items = ()
+        self._last_items, self._unread = (), ()
+        self._steps = Steps(self, self.trainer.estimated_stepping_batches - self.pretrain_steps)
 
     def training_step(self, batch: Any, batch_index: int) -> Tensor:
         item = as_item(batch, self.net, 1)
@@ -181,8 +194,10 @@ class VAMPModule(Migrated, RecoveryModule):
         objective.before_step(item)
         # A denoiser's random probes then repeat in a resumed run.
         with repeatable(self.device, self.global_step, batch_index, self.global_rank):
-            loss = objective.loss(self.net, item, depth)
-        self.log(f"train_{objective.unit}", loss, prog_bar=True, batch_size=len(item["y"]))
+            loss, flags = self._steps.loss(self, objective, item, depth)
+        # The progress bar would read it at each step, so `read_checks` hands it on.
+        self.log(f"train_{objective.unit}", loss, batch_size=len(item["y"]))
+        self._unread = *self._unread, _Unread(objective, item, depth, loss.detach(), flags)
         self._last_items = (*self._last_items, item)[-_LAST_BATCHES:]
         if depth < self.net.iterations or self.trainer.world_size > 1:
             # DDP wants a gradient for what this step did not use.
@@ -190,6 +205,18 @@ class VAMPModule(Migrated, RecoveryModule):
         # The learning-rate finder takes a negative loss for divergence. So the value is that of the
         # error itself, while the gradient stays that of its logarithm.
         return (loss.detach() * objective.nats_in_unit).clamp_max(80).exp() + (loss - loss.detach())
+
+    def read_checks(self) -> None:
+        steps, self._unread = self._unread, ()
+        if steps:
+            last = steps[-1]
+            self.trainer.progress_bar_metrics[f"train_{last.objective.unit}"] = float(last.loss)
+            flags = torch.stack([each.flags for each in steps]).tolist()
+            (raises, warns), step = max(zip(flags, steps, strict=True), key=lambda pair: pair[0])
+            if raises or warns:  # Run again with its checks, it names the cause.
+                with torch.no_grad(), repeatable(self.device, self.global_step):
+                    step.objective.loss(self.net, step.item, step.depth)
+        super().read_checks()
 
     def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         objective = self.objective_for(item := as_item(batch, self.net, 1))

@@ -50,7 +50,7 @@ class ErrorAgainstX(Objective):
     def loss(self, net: vt.GLMVAMP, item: Item, depth: int) -> Tensor:
         x, options, all_layers = item["x"], self.keywords(net, item), self.module.all_layers
         if depth == net.iterations and not (all_layers or net.prior.learns_variance):
-            return self.in_decibels(self.module(item["y"], **options), x)
+            return self.in_decibels(self._decoder(net)(item["y"], **options), x)
         result = net.infer(item["y"], iterations=depth, trace=all_layers, **options)
         earlier = [self.in_decibels(iterate.mean, x) for iterate in (result.trace or ())[2:-1]]
         loss = self.in_decibels(result.mean, x) + (torch.stack(earlier).mean() if earlier else 0)
@@ -59,9 +59,11 @@ class ErrorAgainstX(Objective):
         return loss
 
     def per_signal(self, net: vt.GLMVAMP, item: Item) -> Tensor:
-        # A subclass of the module may have its own `forward`, around its own network.
-        decoder = self.module if net is getattr(self.module, "net", None) else net
-        return self._errors(decoder(item["y"], **self.keywords(net, item)), item["x"])
+        return self._errors(self._decoder(net)(item["y"], **self.keywords(net, item)), item["x"])
+
+    def _decoder(self, net: vt.GLMVAMP) -> Any:
+        """A subclass of the module may have its own `forward`, around its own network."""
+        return self.module if net is getattr(self.module, "net", None) else net
 
     def overall(self, scores: Tensor) -> Tensor:
         """For "mse" it is, as a rule, minus the mean PSNR."""

@@ -45,7 +45,7 @@ class Card:
         self.device, self.lock = device, threading.RLock()
         self.networks: weakref.WeakKeyDictionary[nn.Module, _Known] = weakref.WeakKeyDictionary()
         self._last_stream: Any = None
-        self._bytes = 0
+        self._bytes, self.is_busy = 0, False
 
     @functools.cached_property
     def _own_stream(self) -> Any:
@@ -98,8 +98,21 @@ def forget(net: nn.Module) -> None:
                 del card.networks[net]
 
 
-def replayed(net: nn.Module, device: torch.device, call: Callable[..., Any], *given: Any) -> Any:
-    """`call(*given)`, which depends on nothing else but `net`. From its second time, a replay."""
+def _log_obstacle(obstacle: str) -> None:
+    _LOG.info("This call is not replayed as a CUDA graph, because of %s.", obstacle)
+
+
+def replayed(
+    net: nn.Module,
+    device: torch.device,
+    call: Callable[..., Any],
+    *given: Any,
+    tell: Callable[[str], None] = _log_obstacle,
+) -> Any:
+    """`call(*given)`, which depends on nothing else but `net`. From its second time, a replay.
+
+    If it cannot be one, `tell` is given the cause.
+    """
     if torch.compiler.is_compiling() or (card := card_of(device)) is None:
         return call(*given)
     inputs = tensors_in(given)
@@ -107,20 +120,27 @@ def replayed(net: nn.Module, device: torch.device, call: Callable[..., Any], *gi
         return call(*given)
     key = mapped(lambda each: (each.shape, each.dtype), given), torch.is_grad_enabled(), switches()
     with card.lock:
+        if card.is_busy:  # This call is a part of another, which is to be the graph.
+            return call(*given)
         known = card.networks.get(net)
-        entry = known.calls.get(key) if known else None
-        # The GPU starts at once, and so hides the time that checking the snapshot takes.
-        result = _replay(card, entry, inputs) if isinstance(entry, _Graph) else None
+        entry, result = known.calls.get(key) if known else None, None
+        if isinstance(entry, _Graph) and not torch.is_grad_enabled():
+            result = _replay(card, entry, inputs)  # The GPU runs while the snapshot is checked.
         if known is None or not known.snapshot.is_current():
             forget(net)
             known = card.networks[net] = _Known(Snapshot(net), OrderedDict())
             entry = result = None
-        if entry is None:
-            result = call(*given)
-            entry = _NEVER if any(map(has_derivatives, tensors_in(result))) else _SEEN_ONCE
-        elif entry is _SEEN_ONCE:
-            entry = _recorded(card, net, call, given)
-            result = _replay(card, entry, inputs) if isinstance(entry, _Graph) else None
+        card.is_busy = True
+        try:
+            if entry is None:
+                result = call(*given)
+                entry = _NEVER if any(map(has_derivatives, tensors_in(result))) else _SEEN_ONCE
+            elif entry is _SEEN_ONCE:
+                entry = _recorded(card, net, call, given, tell)
+        finally:
+            card.is_busy = False
+        if result is None and isinstance(entry, _Graph):
+            result = _replay(card, entry, inputs)
         known.calls[key] = entry
         known.calls.move_to_end(key)
         if len(known.calls) > _MOST_CALLS:
@@ -142,19 +162,22 @@ def _replay(card: Card, entry: _Graph, inputs: list[Tensor]) -> Any:
     return mapped(torch.clone, entry.result)
 
 
-def _recorded(card: Card, net: nn.Module, call: Callable[..., Any], given: Any) -> _Graph | str:
+def _recorded(
+    card: Card, net: nn.Module, call: Callable[..., Any], given: Any, tell: Callable[[str], None]
+) -> _Graph | str:
     with torch.inference_mode(False):  # Later calls may be outside that mode.
         held = mapped(
             lambda each: each.detach().clone(memory_format=torch.contiguous_format), given
         )
     run = functools.partial(call, *held)
-    obstacle = "a hook" if holds_hooks(net) else obstacle_in(run, card.device)
-    if obstacle is None:
-        run()  # It may compile for these strides, or set up a library for this thread.
-        try:
-            graph, result = card.capture(run)
-            return _Graph(graph, tensors_in(held), result)
-        except RuntimeError as error:
-            obstacle = str(error)
-    _LOG.info("This call is not replayed as a CUDA graph, because of %s.", obstacle)
+    with torch.random.fork_rng([card.device] * (card.device.type == "cuda")):
+        obstacle = "a hook" if holds_hooks(net) else obstacle_in(run, card.device)
+        if obstacle is None:
+            run()  # It may compile for these strides, or set up a library for this thread.
+            try:
+                graph, result = card.capture(run)
+                return _Graph(graph, tensors_in(held), result)
+            except RuntimeError as error:
+                obstacle = str(error)
+    tell(obstacle)
     return _NEVER

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..results import ConvergenceWarning
 from ..support.options import Message, Option
-from ..support.readback import readable
+from ..support.readback import put_off, readable
 
 _DIVERGED = (
     "VAMP has diverged on at least one signal: its estimate may be worse than zero. A is probably "
@@ -43,7 +43,8 @@ class Report(NamedTuple):
     @classmethod
     def of(cls, findings: Tensor) -> "Report":
         """Where values cannot be read, nothing is reported."""
-        if (values := readable(findings)) is None:
+        is_put_off = put_off(lambda: torch.stack([findings[:2].any(), findings[2].bool()]))
+        if is_put_off or (values := readable(findings)) is None:
             return cls()
         if values.ndim == 1:
             return cls(*values.tolist())

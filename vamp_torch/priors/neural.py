@@ -165,7 +165,8 @@ class NeuralPrior(Prior):
         (least, most), usual = self.noise_levels(), self._least_usual
         if usual is None:
             return least, most
-        self._batches_seen += 1
+        if self._batches_seen < 2 * _FIRST_BATCHES:  # From then on, a step can be replayed.
+            self._batches_seen += 1
         if self._batches_seen <= _FIRST_BATCHES:
             return usual, most
         ramp = min(1, self._batches_seen / _FIRST_BATCHES - 1)

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from .options import Message, Option
-from .readback import fails
+from .readback import is_refused
 
 
 def require(condition: Tensor, message: str) -> None:
     """Raise if the condition is false anywhere. Where values cannot be read, nothing is checked."""
-    if fails(condition):
+    if is_refused(condition):
         raise ValueError(message)
 
 
@@ -197,6 +197,6 @@ class Requirement(NamedTuple):
     remedy: str
 
     def enforce(self, y: Tensor) -> None:
-        if fails(self.is_met):
+        if is_refused(self.is_met):
             valid, y = (torch.func.debug_unwrap(each) for each in (self.is_met, y))
             raise ImpossibleMeasurement(self.wanted, self.remedy, y.expand(valid.shape), valid)

@@ -4,10 +4,39 @@ There are none while compiling, exporting, tracing or capturing a CUDA graph, or
 tensors. A condition then neither `holds` nor `fails`, and each caller picks the safe side.
 """
 
+import contextlib
 import sys
+import threading
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
+
+_THREAD = threading.local()
+
+
+@contextlib.contextmanager
+def checks_put_off() -> Iterator[list[Tensor]]:
+    """Within it, a check neither reads nor raises. It adds two flags: to raise, and to warn."""
+    before, _THREAD.flags = getattr(_THREAD, "flags", None), []
+    try:
+        yield _THREAD.flags
+    finally:
+        _THREAD.flags = before
+
+
+def put_off(flags: Callable[[], Tensor]) -> bool:
+    """Whether checks are put off. If so, these flags are kept."""
+    kept = None if torch.compiler.is_compiling() else getattr(_THREAD, "flags", None)
+    if kept is not None:
+        kept.append(flags())
+    return kept is not None
+
+
+def is_refused(condition: Tensor) -> bool:
+    """`fails`, for a check that would raise."""
+    return not put_off(lambda: pad(~condition.all()[None], (0, 1))) and fails(condition)
 
 
 def readable(tensor: Tensor) -> Tensor | None:
