@@ -1,6 +1,6 @@
 """Missing measurements, handled once for every channel."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from ..denoiser import Denoiser
 from ..support.checks import as_mask
 from ..support.modules import viewed
+from ..support.readback import is_refused
 
 
 class MaskedDenoiser(Denoiser):
@@ -58,7 +59,9 @@ class MaskedDenoiser(Denoiser):
         if mask is not None and y.numel():
             # As one long signal, so that one with nothing observed borrows from the others.
             y = self._filled(y.flatten(), mask.expand(y.shape).flatten()).reshape(y.shape)
-        self.with_mask(mask).check(y)  # type: ignore[operator]
+        own: Any = self.with_mask(mask)
+        if not own.provides("admits") or is_refused(own.admits(y)):  # One read serves a sound y.
+            own.check(y)
 
     def posterior(  # type: ignore[override]
         self, p: Tensor, precision: Tensor, y: Tensor, mask: Tensor | None, hooks: bool = True

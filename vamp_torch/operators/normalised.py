@@ -83,4 +83,4 @@ class Normalised(Wrapping):
 
 def are_unequal(norms: Tensor) -> bool:
     """Whether the norms that are not zero differ by more than one precision can stand for."""
-    return bool(norms.any() and norms.max() > _UNEQUAL * norms[norms > 0].min())
+    return bool(norms.max() > _UNEQUAL * norms.where(norms > 0, torch.inf).min())

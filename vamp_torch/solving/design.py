@@ -132,8 +132,9 @@ def _is_generic(matrix: Tensor) -> bool:
     chosen = everyone[:: -(-len(vectors) // _SAMPLED_VECTORS)]
     correlations = (vectors[chosen] @ vectors.mH)[chosen[:, None] != everyone]
     squares = abs2(correlations - correlations.mean())
-    peak, mean = float(squares.max()), float(squares.mean())
-    is_gaussian = float(squares.square().mean()) < _MOST_KURTOSIS * mean**2
+    figures = squares.max(), squares.mean(), squares.square().mean()
+    peak, mean, fourth = torch.stack(figures).tolist()
+    is_gaussian = fourth < _MOST_KURTOSIS * mean**2
     is_gaussian = is_gaussian and peak < min(_MOST_DEVIATIONS**2 * mean, _NEAR_COPY)
     return peak < _NEGLIGIBLE or is_gaussian
 

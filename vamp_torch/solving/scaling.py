@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..channels.masking import observed_median
 from ..support.special import abs2
 
 _BALANCING_ROUNDS = 8  # The norms need only be roughly equal, which a few rounds achieve.
@@ -28,7 +29,8 @@ def divided(matrix: Tensor, divisors: Tensor, axis: int) -> Tensor:
 
 def _filled(norms: Tensor) -> Tensor:
     """The norms, with a typical one in the place of each zero."""
-    return torch.where(norms > 0, norms, norms[norms > 0].median() if norms.any() else 1.0)
+    typical = observed_median(norms, norms > 0)
+    return norms.where(norms > 0, typical.nan_to_num(1.0, torch.inf))
 
 
 def _squared(matrix: Tensor) -> Tensor:

@@ -97,12 +97,8 @@ def judged(
         "did not settle (try more iterations)": ~answer.converged,
         f"are of a size that {dtype} cannot hold (use float64, or other units)": ~is_held,
     }
-    names = [
-        list(METHODS)[number] + ", standardised" * standardised
-        for number, standardised in zip(
-            answer.method.tolist(), answer.standardised.tolist(), strict=True
-        )
-    ]
+    kinds = torch.stack([answer.method, answer.standardised], -1).tolist()
+    names = [list(METHODS)[number] + ", standardised" * is_so for number, is_so in kinds]
     answer = answer._replace(converged=answer.converged & is_held)
     answer = answer.map(lambda values: values.reshape(batch + values.shape[1:]))
 

@@ -130,7 +130,8 @@ def natural(name: str, domain: str, power: int = 0) -> Any:
         if value.is_complex():
             raise ValueError(Message(label, f" must be real, but is {given}."))
         value = doubled(value)
-        zero = constraint.may_be_zero and value.numel() == 1 and holds(value == 0)
+        is_one = constraint.may_be_zero and value.numel() == 1
+        zero = is_one and (given == 0 if isinstance(given, int | float) else holds(value == 0))
         if not zero and fails(value.isfinite() & constraint.admits(value)):
             found = f"is {value.tolist()}" if value.numel() <= 8 else "some of its entries are not"
             raise ValueError(Message(label, f" must be {constraint.description}, but {found}."))
