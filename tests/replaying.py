@@ -6,6 +6,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from vamp_torch.engine import graphs
+from vamp_torch.support.capture import _needs_the_host
 from vamp_torch.support.trees import mapped, tensors_in
 
 
@@ -14,10 +15,14 @@ class Recording(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.steps = []
+        self.steps, self.before = [], []
 
     def __torch_dispatch__(self, operation, types, args=(), options=None):
+        if operation._schema.is_mutable and torch.Tag.inplace_view not in operation.tags:
+            written = (options or {}).get("out", args[0])
+            self.before += [(each, each.clone()) for each in tensors_in(written)]
         result = operation(*args, **options or {})
+        assert not _needs_the_host(operation, tensors_in((args, result)), torch.device("cpu"))
         self.steps.append((operation, *mapped(torch.Tensor.detach, (args, options or {}, result))))
         return result
 
@@ -36,7 +41,11 @@ class CardWithoutCUDA(graphs.Card):
 
     def capture(self, call):
         with Recording() as recording:
-            return recording, call()
+            result = call()
+        with torch.inference_mode():  # A capture runs nothing.
+            for written, values in reversed(recording.before):
+                written.copy_(values)
+        return recording, result
 
 
 def counted_graphs(device, monkeypatch):

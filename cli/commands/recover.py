@@ -60,7 +60,7 @@ def _recover(options: Namespace) -> None:
         require_fits(options.samples, math.prod(drawn_shape) * dtype.itemsize)
         if layout != "vector" and options.samples.lower().endswith(TEXT_SUFFIXES):
             raise ValueError(f"{options.samples} cannot hold three axes: write a .npy file.")
-    size = options.chunk_size or signals_in_a_chunk((rows.shape[1], shape[1]))
+    size = options.chunk_size or signals_in_a_chunk((rows.shape[1], shape[1]), device)
     for number, chunk in enumerate(_chunks(rows, size, options)):  # All of y, before the long work.
         try:
             recovery.check(*chunk)

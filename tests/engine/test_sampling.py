@@ -131,7 +131,7 @@ def test_a_generator_repeats_the_draws_and_leaves_torchs_own(device):
 
 
 def test_memory_does_not_grow_with_the_count(monkeypatch):
-    monkeypatch.setattr(sampling, "signals_in_a_chunk", lambda shape: 8)
+    monkeypatch.setattr(sampling, "signals_in_a_chunk", lambda *_: 8)
     (net, _, y), sizes = one_bit(iterations=10, damping=0.8), set()
     net.prior.register_forward_hook(lambda _, inputs, __: sizes.add(inputs[0].numel()))
     assert net.sample(y, 11, steps=4).shape == (11, 4, 16) and max(sizes) == 8 * 16

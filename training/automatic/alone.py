@@ -91,7 +91,9 @@ class SearchFromY(Search):
         """The decoder's signals for these recordings, or None if it fails."""
         with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
             try:
-                chunks = y.split(signals_in_a_chunk(self.runs.operator.shape))
+                chunks = y.split(
+                    signals_in_a_chunk(self.runs.operator.shape, self.runs.operator.device)
+                )
                 return torch.cat([decode(each).reshape(len(each), -1) for each in chunks])
             except FloatingPointError:
                 return None

@@ -45,6 +45,7 @@ class Card:
         self.device, self.lock = device, threading.RLock()
         self.networks: weakref.WeakKeyDictionary[nn.Module, _Known] = weakref.WeakKeyDictionary()
         self._last_stream: Any = None
+        self._of_last_run: Any = None  # It keeps the scratch memory for the next run's graph.
         self._bytes, self.is_busy = 0, False
 
     @functools.cached_property
@@ -68,8 +69,9 @@ class Card:
             self.wait()
             for known in self.networks.values():
                 known.calls.clear()
+            self._of_last_run = None
         calls = (each for known in self.networks.values() for each in known.calls.values())
-        other = next((each.graph for each in calls if isinstance(each, _Graph)), None)
+        other = next((each.graph for each in calls if isinstance(each, _Graph)), self._of_last_run)
         if other is None:
             torch.cuda.empty_cache()  # Only this frees the memory of graphs that are gone.
             self._bytes = 0
@@ -78,6 +80,10 @@ class Card:
             return captured(call, self._own_stream, other and other.pool())
         finally:
             self._bytes += torch.cuda.memory_reserved(self.device) - before
+
+    def capture_for_a_run(self, call: Callable[[], None]) -> Any:
+        self._of_last_run = self.capture(call)[0]
+        return self._of_last_run
 
 
 _CARDS: dict[torch.device, Card] = {}

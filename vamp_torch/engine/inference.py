@@ -71,7 +71,7 @@ class _Tuning(Stepper):
     def __init__(self, inner: Stepper, tuner: Tuner) -> None:
         self.inner, self.tuner = inner, tuner
         self.is_scale_free = not tuner.layer.channel.fixes_scale
-        self.can_narrow = inner.can_narrow
+        self.can_narrow, self.is_steady = inner.can_narrow, inner.is_steady and tuner.has_formulas
 
     def init(self, start: Messages, problem: Problem) -> _Tuned:
         return _Tuned(self.inner.init(start, problem))

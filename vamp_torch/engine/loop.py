@@ -60,6 +60,7 @@ class Stepper:
 
     is_adaptive = True
     can_narrow = True
+    is_steady = False  # All steps make the same operations, on a state of tensors.
 
     def init(self, start: Messages, problem: Problem) -> Any:
         """The first state."""

@@ -5,6 +5,7 @@ is drawn from what y and u so far say of x. In the end u / t is x itself: a draw
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +23,7 @@ from ..support.random import draw_like
 from ..support.sizes import signals_in_a_chunk
 from ..support.special import abs2
 from .loop import Iteration, Problem, Run, Stepper, unroll
+from .repeating import Repeater, can_repeat
 
 # t over the posterior's mean precision: at the start, after most of the steps, and at the end. A
 # sum of many entries can be far less sure than any one, and is settled early. The last, long steps
@@ -77,19 +79,28 @@ class _Localising(Stepper):
     """Each step adds to the observation, and then runs the layer once."""
 
     def __init__(
-        self, start: _Start, levels: list[float], damping: Tensor, generator: torch.Generator | None
+        self, start: _Start, levels: Tensor, damping: Tensor, generator: torch.Generator | None
     ) -> None:
         self.start, self.levels, self.damping, self.generator = start, levels, damping, generator
 
-    def init(self, start: Messages, problem: Problem) -> _Observation:
+    def init(self, start: Messages, problem: Problem) -> tuple[_Observation, Repeater]:
         mean = self.start.mean.expand(start.r.shape)
-        return _Observation(mean, torch.zeros_like(self.start.spread), mean)
+        first = _Observation(mean, torch.zeros_like(self.start.spread), mean)
+        return first, Repeater(mean.device, can_repeat(problem))
 
     def step(self, now: Iteration, messages: Messages, state: Any) -> tuple[Messages, Any]:
-        layer, (_, prior, operator, data), level = now.layer, now.problem, self.levels[now.number]
+        observation, repeat = state
+        given = self.levels[now.number], draw_like(torch.randn, observation.mean, self.generator)
+        messages, observation = repeat(
+            partial(self._advanced, now), (messages, observation), *given
+        )
+        return messages, (observation, repeat)
+
+    def _advanced(self, now: Iteration, carry: Any, level: Tensor, noise: Tensor) -> Any:
+        layer, (_, prior, operator, data), (messages, state) = now.layer, now.problem, carry
         t, before = level / self.start.spread, state.mean
         deviation = layer.precision_rule.of_x(t - state.t, operator).rsqrt()
-        noise, share = draw_like(torch.randn, before, self.generator) * deviation, 1 - state.t / t
+        noise, share = noise * deviation, 1 - state.t / t
         state = _Observation(state.centre + share * (before + noise - state.centre), t, before)
         x1 = state.denoise_x(layer, messages, operator)
         fresh = damp(self.damping, layer.undamped(x1, messages, data, operator), messages)
@@ -99,11 +110,11 @@ class _Localising(Stepper):
         centre = state.centre + share / (1 + level / _LAGGING_LEVEL) * (mean - before)
         return fresh, _Observation(centre, t, mean)
 
-    def finish(self, run: Run, state: _Observation) -> Run:
+    def finish(self, run: Run, state: Any) -> Run:
         """Its moments are those of the observation alone."""
-        (layer,), _, operator, _ = run.problem
-        variance = layer.precision_rule.of_x(state.t, operator).reciprocal()
-        return run._replace(messages=state.joined(run.messages), moments=(state.centre, variance))
+        ((layer,), _, operator, _), (last, _) = run.problem, state
+        variance = layer.precision_rule.of_x(last.t, operator).reciprocal()
+        return run._replace(messages=last.joined(run.messages), moments=(last.centre, variance))
 
 
 def require_posterior_means(*parts: Denoiser) -> None:
@@ -124,13 +135,13 @@ def draw(
     mean, variance = prior.posterior(last.r, rule.of_x(last.gamma, operator))
     spread = rule.pooled(variance := variance.expand(mean.shape), operator)
     start = _Start(mean, variance, bounded(spread.maximum(_LEAST_SPREAD * spread.mean(-1, True))))
-    levels = list(_levels(steps, regime_of(prior, own.channel).has_exact_variances))
+    levels = spread.new_tensor([*_levels(steps, regime_of(prior, own.channel).has_exact_variances)])
     damping = own.damping_beside(last.gamma).clamp_max(rule.most_damping)
     stepper = _Localising(start, levels, damping, generator)
     options: dict[str, Any] = {k: getattr(own, k) for k in ("precisions", "update", "rescale")}
     layer = for_one_pass(GLMVAMPLayer(prior, own.channel, **options))
     samples, diverged = mean.new_empty(count, *mean.shape), []
-    size = max(1, signals_in_a_chunk(operator.shape) // max(1, mean[..., 0].numel()))
+    size = max(1, signals_in_a_chunk(operator.shape, mean.device) // max(1, mean[..., 0].numel()))
     for chunk in samples.split(size):
         repeated, *messages = (each.expand(len(chunk), *each.shape) for each in (y, *last))
         problem = Problem([layer], prior, operator, Measurements(repeated, mask))

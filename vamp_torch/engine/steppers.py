@@ -81,6 +81,7 @@ class FixedDamping(Stepper):
         self.rows = () if factors is None else factors.unbind()
         self.is_deep, self.is_alike = is_deep, is_alike
         self.checkpoint, self.compiled = checkpoint, compiled
+        self.is_steady = factors is None and compiled is uncompiled
 
     def step(self, now: Iteration, messages: Messages, state: Any) -> tuple[Messages, Any]:
         layer, (_, _, operator, data), rows = now.layer, now.problem, self.rows
@@ -125,6 +126,8 @@ class _Damping(NamedTuple):
 
 class AdaptiveDamping(InPlaceOfLayer):
     """Damps a signal more when its change stops shrinking, and slowly less while it shrinks."""
+
+    is_steady = True
 
     def init(self, start: Messages, problem: Problem) -> _Damping:
         values = problem.layers[0].precision_rule.most_damping, torch.inf, torch.inf, 0

@@ -1,5 +1,6 @@
 """Stepping until each signal has converged."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,16 +10,24 @@ from ..denoiser import Denoiser, over_groups
 from ..messages import Messages
 from ..support.readback import readable
 from .loop import Iteration, Problem, Run, Stepper
+from .repeating import Repeater, can_repeat
 
 _SHARE_WORTH_DROPPING = 0.15  # Fewer finished signals do not repay the copying of the batch.
+_REPLAYS_A_READ = 8
 
 
-class _Stopping(NamedTuple):
+class _Progress(NamedTuple):
     inner: Any
-    problem: Problem  # That of the signals that are still in the batch.
     change: Tensor
     iterations: Tensor
     is_running: Tensor
+
+
+class _Stopping(NamedTuple):
+    progress: _Progress
+    problem: Problem  # That of the signals that are still in the batch.
+    repeat: Repeater
+    steps_a_read: int
     may_narrow: bool
     is_done: bool = False
     # For each narrowing: the rows that stayed; and all rows' messages, change and iterations.
@@ -28,8 +37,8 @@ class _Stopping(NamedTuple):
 class UntilConverged(Stepper):
     """A signal stays as it is once its change is within `tol`.
 
-    If the stepper `narrows`, such signals in time leave the batch. Where values cannot be read,
-    every step runs, and the result is the same.
+    If the stepper `narrows`, such signals in time leave the batch. On a GPU they stay, and the step
+    is replayed. Where values cannot be read, every step runs. The result is the same in each case.
     """
 
     def __init__(self, inner: Stepper, tol: float, narrows: bool) -> None:
@@ -38,25 +47,18 @@ class UntilConverged(Stepper):
     def init(self, start: Messages, problem: Problem) -> _Stopping:
         change = torch.full_like(start.gamma[..., :1], torch.inf)
         iterations = torch.zeros_like(change, dtype=torch.long)
-        may_narrow = self.narrows and _can_narrow(start, problem)
-        inner = self.inner.init(start, problem)
-        return _Stopping(inner, problem, change, iterations, iterations == 0, may_narrow)
+        progress = _Progress(self.inner.init(start, problem), change, iterations, iterations == 0)
+        replays = self.inner.is_steady and can_repeat(problem)
+        may_narrow = self.narrows and not replays and _can_narrow(start, problem)
+        repeat = Repeater(change.device, replays)
+        return _Stopping(progress, problem, repeat, _REPLAYS_A_READ if replays else 1, may_narrow)
 
     def step(self, now: Iteration, messages: Messages, state: _Stopping) -> tuple[Messages, Any]:
-        was_running = state.is_running
-        now = now._replace(problem=state.problem, is_running=was_running)
-        fresh, inner = self.inner.step(now, messages, state.inner)
-        moved = self.inner.change(now, messages, fresh, inner)
-        moved = over_groups(torch.amax, moved, now.layer.prior.group_size)
-        fresh = Messages(*(a.where(was_running, b) for a, b in zip(fresh, messages, strict=True)))
-        change = moved.where(was_running, state.change)
-        state = state._replace(
-            inner=inner,
-            change=change,
-            iterations=state.iterations + was_running,
-            is_running=was_running & ~(change <= self.tol),
-        )
-        if (is_running := readable(state.is_running)) is None:
+        advanced = partial(self._advanced, now._replace(problem=state.problem))
+        fresh, progress = state.repeat(advanced, (messages, state.progress))
+        state = state._replace(progress=progress)
+        is_running = readable(progress.is_running)
+        if is_running is None or (now.number + 1) % state.steps_a_read:
             return fresh, state
         if not (left := int(is_running.sum())):
             return fresh, state._replace(is_done=True)
@@ -64,31 +66,40 @@ class UntilConverged(Stepper):
             return self._without_finished(fresh, state, left)
         return fresh, state
 
+    def _advanced(self, now: Iteration, carry: tuple[Messages, _Progress]) -> Any:
+        messages, (inner, change, iterations, was_running) = carry
+        now = now._replace(is_running=was_running)
+        fresh, inner = self.inner.step(now, messages, inner)
+        moved = self.inner.change(now, messages, fresh, inner)
+        moved = over_groups(torch.amax, moved, now.layer.prior.group_size)
+        fresh = Messages(*(a.where(was_running, b) for a, b in zip(fresh, messages, strict=True)))
+        change = moved.where(was_running, change)
+        is_running = was_running & ~(change <= self.tol)
+        return fresh, _Progress(inner, change, iterations + was_running, is_running)
+
     def _without_finished(
         self, messages: Messages, state: _Stopping, left: int
     ) -> tuple[Messages, _Stopping]:
-        kept = (~state.is_running[:, 0]).int().argsort(stable=True)[:left]
-        inner, problem = self.inner.narrowed(state.inner, state.problem, kept)
+        inner, change, iterations, is_running = state.progress
+        kept = (~is_running[:, 0]).int().argsort(stable=True)[:left]
+        inner, problem = self.inner.narrowed(inner, state.problem, kept)
         return Messages(*(part[kept] for part in messages)), state._replace(
-            inner=inner,
+            progress=_Progress(inner, change[kept], iterations[kept], is_running[kept]),
             problem=problem,
-            change=state.change[kept],
-            iterations=state.iterations[kept],
-            is_running=state.is_running[kept],
-            wider=(*state.wider, (kept, (*messages, state.change, state.iterations))),
+            wider=(*state.wider, (kept, (*messages, change, iterations))),
         )
 
     def is_done(self, state: _Stopping) -> bool:
         return state.is_done
 
     def finish(self, run: Run, state: _Stopping) -> Run:
-        parts = [*run.messages, state.change, state.iterations]
+        parts = [*run.messages, state.progress.change, state.progress.iterations]
         for kept, wholes in reversed(state.wider):
             parts = [
                 all_.index_copy(0, kept, some) for all_, some in zip(wholes, parts, strict=True)
             ]
         *messages, change, iterations = parts
-        run = self.inner.finish(run, state.inner)
+        run = self.inner.finish(run, state.progress.inner)
         return run._replace(messages=Messages(*messages), change=change, iterations=iterations)
 
 

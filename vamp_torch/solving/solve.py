@@ -170,7 +170,7 @@ class Solver(Migrated):
         )
         batch, is_convex_map = y.shape[:-1], self.model.is_convex_map
         post = judged(answer, batch, self._result_dtype, is_convex_map, self._caveat(y))
-        if post.reliable is not None and not post.reliable.all():
+        if post.advice and post.reliable is not None and not post.reliable.all():
             warnings.warn(post.advice, ConvergenceWarning, stacklevel=2)
         return post if self.intercept else replace(post, intercept=None)
 
@@ -185,12 +185,16 @@ class Solver(Migrated):
             raise ValueError(f"y has shape {tuple(shape)}, so there is no signal to solve for.")
         if group > 1 and (matrices > 1 or shape[-2:-1] != (group,)):
             raise ValueError(f"The prior needs one matrix, and y of shape (..., {group}, M).")
-        size = math.ceil((self.chunk_size or signals_in_a_chunk(self.shape)) / group) * group
+        size = (
+            math.ceil((self.chunk_size or signals_in_a_chunk(self.shape, self.device)) / group)
+            * group
+        )
         everyone = torch.arange(count, device=self.device)
         return [index for k in range(matrices) for index in everyone[k::matrices].split(size)]
 
     def _solve_chunk(self, y: Tensor, mask: Tensor | None, index: Tensor) -> Answer:
-        design = self._design(int(index[0]) % len(self._matrices), y.is_complex())
+        count = len(self._matrices)
+        design = self._design(int(index[0]) % count if count > 1 else 0, y.is_complex())
         model = self.model.for_signals(y.shape[:-1], index)
         mask = None if mask is None else mask.expand(y.shape).reshape(-1, y.shape[-1])[index]
         plan = plan_for(design, model, self.settings)

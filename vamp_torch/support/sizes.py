@@ -2,16 +2,20 @@
 
 import os
 
+import torch
+
 from .options import Message, Option
 
 MOST_BYTES = 2**33  # Of what a file may declare, unless the user raises it.
 MOST_ENTRIES_MADE_DENSE = 2**24  # A sparse matrix up to this size is solved as a dense one.
 MOST_ENTRIES_FORMED = 2**20  # Likewise an operator, whose matrix costs a product for each row.
 _ENTRIES_IN_A_CHUNK = 2**18  # Larger batches are no quicker, since they leave the CPU's cache.
+ENTRIES_IN_A_GPU_CHUNK = 2**22  # Below this, a GPU spends its time on starting kernels.
 
 
-def signals_in_a_chunk(shape: tuple[int, ...]) -> int:
-    return max(1, _ENTRIES_IN_A_CHUNK // max(shape[-2:]))
+def signals_in_a_chunk(shape: tuple[int, ...], device: torch.device) -> int:
+    entries = ENTRIES_IN_A_GPU_CHUNK if device.type == "cuda" else _ENTRIES_IN_A_CHUNK
+    return max(1, entries // max(shape[-2:]))
 
 
 def require_size(path: str | os.PathLike[str], size: int, most_bytes: int, limit: Option) -> None:

@@ -46,6 +46,8 @@ class Tuner:
 
     Attributes:
         data: The measurements to run on.
+        has_formulas: No slope needs autograd. Then `update` reads nothing back, and since it changes
+            its values in place, it can be replayed.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class Tuner:
         self.tuned = select(layer.prior, layer.channel, tune)
         for item in self.tuned:
             self._give_each_signal_its_own(item, operator)
+        self.has_formulas = all(item.part(layer).provides("evidence_slopes") for item in self.tuned)
         self._spread = Tuned("prior", layer.prior.scale_parameter or "")
         self._can_stretch = can_stretch(layer, self.tuned)
         self._seen_zero = min(_SHARE_SEEN_ZERO * operator.shape[-1], _MOST_SEEN_ZERO)
@@ -70,7 +73,7 @@ class Tuner:
         self._free = self._free_values(operator)
         self._running_rows: Tensor | None = None
         # For each signal: what is added to the slope of the noise, and the log of x's growth.
-        self._silence, self._growth = zeros, zeros
+        self._silence, self._growth = zeros, zeros.clone()
         if _NOISE in self.tuned and (layer.channel.is_additive or layer.channel.loses_phase):
             self._discount_silence(operator)
         if layer.channel.is_additive and _NOISE in self.tuned and not is_guarded:
@@ -153,9 +156,7 @@ class Tuner:
             step = step * (running if domain in ("positive", "non-negative") else is_scaled)
             if item == self._spread:
                 is_scaled = is_scaled & (step.abs() < _FAR_OFF)
-                self._growth = self._growth + step / (item.constraint(layer).power or 1) * (
-                    place is None
-                )
+                self._growth += step / (constraint.power or 1) * (place is None)
             before = item.value(layer).clone()
             raw += (step if place is None else step.unsqueeze(-1)) * direction
             # A parameter that has reached the end of its range has converged.
@@ -176,7 +177,7 @@ class Tuner:
         # A flat prior on the intercept is the same at any scale, which the 1 makes up for.
         step = newton_step(self._with_size_prior(Slopes(first + operator.has_intercept, second)))
         step = step * is_scaled
-        self._growth = self._growth + step
+        self._growth += step
         change = torch.maximum(change, step.abs() * _CHANGE_OF_A_STRETCH)
         self._stretch_prior(step)
         return stretched(messages, step), change
@@ -212,7 +213,7 @@ class Tuner:
     def _stretch_prior(self, log_factor: Tensor) -> None:
         prior = self._running_layer.prior
         for item in (item for item in self.tuned if item.role == "prior"):
-            substitute(prior, f"raw_{item.name}", prior.stretched(item.name, log_factor))
+            item.raw(self._running_layer).copy_(prior.stretched(item.name, log_factor))
 
     def narrow(self, kept: Tensor) -> GLMVAMPLayer:
         """Go on with these of the running signals alone, and return their layer."""
