@@ -13,6 +13,7 @@ import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
 
 from . import paper
+from .lightning_steps import seconds_a_step
 from .plain_vamp import in_numpy
 
 ITERATIONS = 20
@@ -126,6 +127,7 @@ def training_rows(device: torch.device, compiled: bool, rounds: int) -> Iterator
         fast.compile()
         entrants["compiled step"] = stepper(fast)
     times = race(entrants, device, rounds)
+    times["with Lightning and data, a step"] = seconds_a_step(copy.deepcopy(net), 10 * rounds)
     yield ["", "ms", "over forward, no graph", "over forward", "speed beside eager"]
     for name, seconds in times.items():
         ratios = [f"{seconds / times[base]:.2f}" for base in ("forward, no graph", "forward")]

@@ -46,7 +46,7 @@ class Tuner:
 
     Attributes:
         data: The measurements to run on.
-        has_formulas: No slope needs autograd. Then `update` reads nothing back, and since it changes
+        has_formulas: No slope needs autograd, so `update` reads nothing back. Since it changes
             its values in place, it can be replayed.
     """
 
