@@ -1,5 +1,7 @@
 """`vamp_training.fit` and `vamp fit --signals`."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ import vamp_torch as vt
 import vamp_training
 from vamp_cli.main import main
 from vamp_training import data
+from vamp_training.automatic.trainers import Trainers
 from vamp_training.module import VAMPModule
 
 pytestmark = pytest.mark.host
@@ -190,3 +193,14 @@ def test_the_comparisons_of_the_manual_run(tmp_path, capsys):
     assert len(rows) == 2 and all(float(row[5]) < float(row[2]) for row in rows)
     assert main(["reproduce", "digits", "--data", str(tmp_path)]) == 1
     assert "mnist.npz" in capsys.readouterr().err
+
+
+def test_scores_on_the_training_device_are_those_of_the_cpu(device, monkeypatch, capsys):
+    A, x, tables = torch.randn(24, 16), torch.randn(300, 16).cumsum(-1), []
+    for lone_gpu in None, device:
+        monkeypatch.setattr(Trainers, "lone_gpu", lone_gpu)
+        quick = {"effort": 0.02, "iterations": 3, "learn": (), "out": None}
+        vamp_training.fit(A, x, channel=vt.AWGN(0.1), enable_progress_bar=False, **quick)
+        tables.append(re.findall(r"-?\d+\.\d", capsys.readouterr().out))
+    assert len(tables[0]) >= 12
+    assert [*map(float, tables[1])] == pytest.approx([*map(float, tables[0])], abs=0.11)

@@ -3,15 +3,17 @@
 import copy
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
 import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
+from vamp_torch.support.sizes import signals_in_a_chunk
 
 from ..data import MeasurementData
+from ..data.batches import Item
 from ..data.draws import repeatable
 from ..data.drift import drifted
 from ..module import VAMPModule
@@ -58,10 +60,27 @@ class Runs:
         """
         try:
             judge = self.scorer.judge_of(net, self.data)
-            scores = judge.scores(net, self.data.fixed_items(split))
+            scores = judge.scores(*self._where_it_trains(net, split)).cpu()
         except FloatingPointError:
             return math.inf, torch.full((1,), math.inf)
         return float(judge.overall(scores).nan_to_num(math.inf)), judge.evened(scores)
+
+    def _where_it_trains(self, net: vt.GLMVAMP, split: Any) -> tuple[vt.GLMVAMP, list[Item]]:
+        items, device = self.data.fixed_items(split), self.trainers.lone_gpu
+        if device is None or items[0].keys() != {"x", "y"}:
+            return net, items
+        size = signals_in_a_chunk(self.operator.shape, device)
+        xs, ys = (torch.cat([each[key] for each in items]).to(device).split(size) for key in "xy")
+        return copy.deepcopy(net).to(device), [
+            {"x": x, "y": y} for x, y in zip(xs, ys, strict=True)
+        ]
+
+    def decoder_of(self, net: vt.GLMVAMP) -> Callable[[torch.Tensor], torch.Tensor]:
+        """The network for measurements on the CPU. It runs where it trains."""
+        if (device := self.trainers.lone_gpu) is None:
+            return net
+        moved = copy.deepcopy(net).to(device)
+        return lambda y: moved(y.to(device)).cpu()
 
     @torch.no_grad()
     def under_drift(self, nets: Sequence[vt.GLMVAMP], channel: vt.Channel) -> list[float]:

@@ -40,7 +40,8 @@ class Standings:
         self.results: dict[str, list[tuple[Tensor, Tensor]]] = {}
         if examples is not None:
             self.rivals |= {k: r for k, build in RIVALS.items() if (r := build(data, examples))}
-            decoders = {name: each.net for name, each in self.networks.items()} | self.rivals
+            decoders = {k: search.runs.decoder_of(each.net) for k, each in self.networks.items()}
+            decoders |= {k: each for k, each in self.rivals.items() if k not in decoders}
             for name, decoder in decoders.items():
                 self.results[name] = [estimates(decoder, data, s) for s in ("validation", "test")]
 

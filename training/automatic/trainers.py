@@ -53,6 +53,13 @@ class Trainers:
         self._first_states = [copy.deepcopy(each.state_dict()) for each in self.callbacks]
         self._runs = 0
 
+    @property
+    def lone_gpu(self) -> torch.device | None:
+        """The GPU of a run in one process. Several may fork, which CUDA in use forbids."""
+        is_cuda = accelerator_for(self.given.get("accelerator", "auto")) in ("cuda", "gpu")
+        is_alone = self.given.get("devices", 1) == 1 and "strategy" not in self.given
+        return torch.device("cuda", 0) if is_cuda and is_alone else None
+
     def run(self, module: Any, data: MeasurementData, steps: int, title: str) -> None:
         """Train, and leave the best weights in the module, even after an interrupt."""
         best, handler = EndOnBest(), signal.getsignal(signal.SIGINT)
