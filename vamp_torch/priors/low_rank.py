@@ -11,7 +11,7 @@ from ..messages import Estimate
 from ..support.checks import as_finite, fixed, require, require_count
 from ..support.cpu import times
 from ..support.declaring import once_a_pass
-from ..support.floats import doubled, has_doubles
+from ..support.floats import doubled, exact_product, has_doubles
 from ..support.parameters import pack, unpack
 from ..support.random import drawn
 from ..support.special import abs2
@@ -147,7 +147,7 @@ class LowRankMixture(Prior):
         self._require_room_for_its_values(like)
         weights, means = self.weights[:, None], unpack(self.offsets)
         mean = (weights * means).sum(0)
-        within = (self.raw_variances.exp().unsqueeze(-1) * abs2(self.directions)).sum(-2)
+        within = exact_product(self.raw_variances.exp().unsqueeze(-2), abs2(self.directions))[:, 0]
         variance = (weights * (self.raw_white.exp()[:, None] + within + abs2(means - mean))).sum(0)
         zeros, variance = torch.zeros_like(like), (variance * self.unit**2).to(like.real)
         mean = (unpack(self.packed_centre) + self.unit * mean).to(like)
