@@ -19,6 +19,7 @@ from ..results import Posterior
 from ..support.checks import require
 from ..support.modules import found_once, holding, is_own
 from ..support.readback import readable
+from ..support.sizes import require_memory
 from ..support.special import nan_unless_finite
 from .compiling import Compiled, Compiler, uncompiled
 from .divergence import FIRST_JUDGED_ITERATION, has_diverged
@@ -31,6 +32,8 @@ from .report import counted
 from .sampling import draw
 from .starts import first_messages, is_alike, is_plain_arithmetic, is_valid_start
 from .steppers import FixedDamping, learned_factors
+
+_COPIES_OF_SAMPLES = 2  # The draws, and the result that is made of them.
 
 
 class Stack(NamedTuple):
@@ -240,6 +243,8 @@ def sample(
 ) -> tuple[Tensor, Tensor]:
     """The pass of `sample`."""
     problem, start, stepper, is_admitted = prepare(stack, y, mask, stack.depth)
+    size = _COPIES_OF_SAMPLES * count * start.r.numel() * start.r.element_size()
+    require_memory(f"{count:,} samples", size, start.r.device, "draw fewer at a time")
     run = unroll(stepper, problem, start, stack.depth)
     mean, findings = _estimated(run, is_admitted, stack.record)
     samples, diverged = draw(run, count, steps, generator)

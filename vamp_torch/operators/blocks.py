@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..messages import Estimate
 from ..support.checks import as_shape, takes_arrays
+from ..support.sizes import require_signal
 from .base import Operator
 from .convert import as_operator
 from .wrapping import Wrapping
@@ -45,6 +46,7 @@ class Blocks(Wrapping):
                 f"A block of shape {block} has {math.prod(block)} entries, and A needs a column "
                 f"for each, but has shape {inner.shape}.{hint}"
             )
+        require_signal(shape)
         self.count = math.prod(shape) // columns
         super().__init__((self.count * rows, self.count * columns), inner.dtype, inner.device)
         self.A, self.signal_shape, self.block = inner, shape, block

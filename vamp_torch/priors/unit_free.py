@@ -10,6 +10,7 @@ from torch import Tensor
 from ..support.checks import as_shape
 from ..support.modules import registered, viewed
 from ..support.parameters import pack, unpack
+from ..support.sizes import require_signal
 from .base import Prior
 
 _MOST_NOISE = 0.2  # Over the root mean square of the estimate.
@@ -19,6 +20,7 @@ def checked_shape(shape: Sequence[int]) -> tuple[int, ...]:
     shape = as_shape("shape", shape)
     if not 1 <= len(shape) <= 3:
         raise ValueError(f"shape must have 1, 2 or 3 sizes, but is {shape}.")
+    require_signal(shape)
     return shape
 
 

@@ -1,5 +1,6 @@
 """Limits on size that more than one part of the library keeps to."""
 
+import math
 import os
 
 import torch
@@ -22,3 +23,21 @@ def require_size(path: str | os.PathLike[str], size: int, most_bytes: int, limit
     if size > most_bytes:
         excess = f"{size / 2**30:.3g} GiB of data, past the limit of {most_bytes / 2**30:.3g} GiB"
         raise ValueError(Message(f"{path} declares {excess}: if that is right, raise ", limit, "."))
+
+
+def require_memory(what: str, size: int, device: torch.device, remedy: str) -> None:
+    """Refuse a result that is larger than all the device's memory, before any work is done."""
+    if device.type == "cuda":
+        most = torch.cuda.get_device_properties(device).total_memory
+    elif device.type == "cpu" and hasattr(os, "sysconf"):  # Windows refuses such a size by itself.
+        most = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    else:
+        return
+    if size > most:
+        sizes = f"{size / 2**30:,.0f} GiB of memory, but {device} has {most / 2**30:,.0f}"
+        raise ValueError(f"{what} would take {sizes}: {remedy}.")
+
+
+def require_signal(shape: tuple[int, ...]) -> None:
+    remedy = "check the shape, or recover the signal in parts"
+    require_memory(f"A signal of shape {shape}", 4 * math.prod(shape), torch.device("cpu"), remedy)
