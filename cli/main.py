@@ -174,6 +174,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             message += _TO_SAVE_MEMORY.get(options.command, "Try a smaller problem.")
         elif not isinstance(error, _EXPECTED) or not message:
             message = f"{type(error).__name__}: {message} (set VAMP_DEBUG=1 for the traceback)"
-        print(f"vamp: error: {message}", file=sys.stderr)
+        from vamp_torch.support.options import printable
+
+        print(f"vamp: error: {printable(message)}", file=sys.stderr)
         return 1
     return 0

@@ -90,7 +90,7 @@ def test_several_named_columns_in_y():
         with pytest.raises(ValueError, match=f"{name}:volts.*signals=.columns"):
             signals(name)
         np.testing.assert_array_equal(signals(f"{name}:volts"), [A[:, 0]])
-        assert len(signals(name, layout="columns")) == 2
+        assert len(signals(name, layout="columns", index_column=False)) == 2
     FRAME.set_axis(["y1", "y2", "y3"], axis=1).to_csv("y.csv")
     np.testing.assert_array_equal(signals("y.csv"), A.T)
 

@@ -11,8 +11,9 @@ import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_real_signals
 
 from ..data import MeasurementData
-from ..data.forms import Shape, read_all
+from ..data.forms import read_all
 from ..data.holdout import ExampleArrays
+from ..data.tiles import Shape
 
 _SCORED_ENTRIES, _LEAST_SCORED, _MOST_SCORED = 300_000, 32, 1000  # To score a network on.
 # A batch of so many entries costs little more than one signal does.

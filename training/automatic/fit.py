@@ -123,24 +123,24 @@ def fit(
     net, mean = best.net.eval(), None if search.x is None else search.x.mean(0)
     with warnings.catch_warnings(action="ignore", category=vt.ConvergenceWarning):
         _fit_error_bars(net, data)
+        kept = search.refitted(best)
+        folder = new_folder(out) if runs.trainers.is_first_process and out is not None else None
+        if folder is not None:
+            vt.save(kept, folder / "best.pt")
         standings = Standings(search, candidates, best)
         if runs.trainers.is_first_process:
             print(standings.summary(), flush=True)
-        folder = new_folder(out) if runs.trainers.is_first_process and out is not None else None
+        if runs.trainers.is_first_process and kept is not net:
+            print("Its prior was then fitted to the held-out signals too.")
         if folder is not None:
-            report.draw(folder / "examples.png", net, data, shape)
+            picture = report.drawn(folder / "examples.png", net, data, shape)
+            print(f"Wrote best.pt{' and examples.png' * picture} in {folder}.", flush=True)
     if not (wrapped.loses_phase and standings.finds_directions()):  # Its sign is then a guess.
         judge = runs.scorer.judge_of(net, data)
         judge.check(net, data.fixed_items("validation"), "The best network", mean)
     if not runs.trainers.is_interrupted:
         standings.warn_if_behind(sensor.fault, is_given=start is not None)
-    net = search.refitted(best)
-    if runs.trainers.is_first_process and net is not best.net:
-        print("Its prior was then fitted to the held-out signals too.")
-    if folder is not None:
-        vt.save(net, folder / "best.pt")
-        print(f"Wrote best.pt and examples.png in {folder}.", flush=True)
-    return net.to(A.device) if isinstance(A, torch.Tensor | vt.Operator) else net
+    return kept.to(A.device) if isinstance(A, torch.Tensor | vt.Operator) else kept
 
 
 def _fit_error_bars(net: vt.GLMVAMP, data: MeasurementData) -> None:

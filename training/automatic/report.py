@@ -8,7 +8,8 @@ from torch import Tensor
 import vamp_torch as vt
 
 from ..data import MeasurementData
-from ..data.forms import has_channels_last
+from ..data.folders import note
+from ..data.tiles import Shape, has_channels_last
 from ..showing import figure
 from .search import Candidate
 
@@ -26,8 +27,20 @@ def name_of(candidate: Candidate) -> str:
     return f"{type(prior).__name__} {size}".strip() + ", trained" * candidate.is_trained
 
 
+def drawn(path: Path, net: vt.GLMVAMP, data: MeasurementData, shape: Shape | None) -> bool:
+    """Whether the picture could be written. A trained network is worth more than it."""
+    try:
+        _draw(path, net, data, shape)
+    except Exception as error:
+        note(f"{path} could not be written: {error}")
+        return False
+    return True
+
+
 @torch.no_grad()
-def draw(path: Path, net: vt.GLMVAMP, data: MeasurementData, shape: tuple[int, ...] | None) -> None:
+def _draw(
+    path: Path, net: vt.GLMVAMP, data: MeasurementData, shape: tuple[int, ...] | None
+) -> None:
     """A few test signals with their estimates and error bars. Of complex ones, the real parts."""
     items = data.fixed_items("test")
     y = torch.cat([item["y"] for item in items])

@@ -13,8 +13,8 @@ from vamp_torch.support.special import abs2
 
 from ..data import MeasurementData
 from ..data.draws import generator_for
-from ..data.forms import has_channels_last
 from ..data.holdout import without_surplus_copies
+from ..data.tiles import has_channels_last
 
 # (components, rank). Few wide components suit nearly Gaussian signals, and many narrow ones suit
 # signals with recurring shapes. None costs much more than another.

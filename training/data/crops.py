@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
+from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from .draws import generator_for
-from .images import read_folder
+from .images import as_levels, read_folder
 from .signals import Split, split_indices
 from .stepped import SteppedData
 
@@ -47,8 +48,8 @@ class PhotoCrops(SteppedData):
             picture = picture.T if below(2) else picture
             top, left = below(len(picture) - height + 1), below(picture.shape[1] - width + 1)
             crop = picture[top : top + height, left : left + width]
-            crops.append(crop.flip([axis for axis in (0, 1) if below(2)]))
-        return {"x": torch.stack(crops) / 255}
+            crops.append(as_levels(crop.flip([axis for axis in (0, 1) if below(2)])))
+        return {"x": torch.stack(crops)}
 
     def training_item(self, step: int, rank: int) -> dict[str, Any]:
         return self._crops("train", step, rank)
@@ -66,7 +67,10 @@ class PhotoCrops(SteppedData):
 
 def _at_scales(colour: Tensor) -> list[Tensor]:
     """The picture in grey, at each scale that still holds a crop."""
-    grey = Image.fromarray(colour.movedim(0, -1).numpy()).convert("L")
+    if colour.is_floating_point():
+        grey = Image.fromarray(rgb_to_grayscale(colour)[0].numpy())
+    else:
+        grey = Image.fromarray(colour.movedim(0, -1).numpy()).convert("L")
     sizes = [(round(scale * grey.width), round(scale * grey.height)) for scale in _SCALES]
     resized = (grey.resize(size, Image.Resampling.LANCZOS) for size in sizes)
     return [torch.tensor(np.asarray(each)) for each in resized if min(each.size) >= _MOST_SIDE]

@@ -3,6 +3,7 @@
 import functools
 import importlib
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -11,8 +12,9 @@ import torch
 from torch import Tensor
 
 import vamp_torch as vt
+from vamp_torch.io.pictures import PICTURE_SUFFIXES, pixels_in, read_picture, white_of
+from vamp_torch.support.sizes import MOST_BYTES
 
-from .pictures import PICTURE_SUFFIXES, read_picture
 from .signals import Signals, SignalSource, Split, split_indices
 
 # These ship inside scikit-image and scikit-learn, so nothing is downloaded.
@@ -21,6 +23,7 @@ _PHOTOGRAPHS: dict[Split, tuple[str, ...]] = {
     "validation": ("chelsea", "flower"),
     "test": ("camera", "coffee"),
 }
+_MOST_PIXELS = MOST_BYTES // 4  # Of a folder, which is kept whole.
 
 
 @dataclass
@@ -55,18 +58,18 @@ class Images(SignalSource):
                 f"Images of shape {self.shape} need a matrix of {math.prod(self.shape)} columns, "
                 f"but it has {operator.shape[-1]}."
             )
-        self._images = {
-            split: [self._converted(image) for image in images]
-            for split, images in self._load().items()
-        }
-        energies = [(image / 255).square().mean() for image in self._images["train"][:1000]]
+        self._images = self._load()
+        energies = [as_levels(image).square().mean() for image in self._images["train"][:1000]]
         self._energy = float(torch.stack(energies).mean())
 
     def _load(self) -> dict[Split, list[Tensor]]:
         from torchvision import datasets
 
         if self.source == "photographs":
-            return {split: list(map(photograph, names)) for split, names in _PHOTOGRAPHS.items()}
+            return {
+                split: self._converted(map(photograph, names))
+                for split, names in _PHOTOGRAPHS.items()
+            }
         if self.source in ("mnist", "fashion-mnist"):
             kind = datasets.MNIST if self.source == "mnist" else datasets.FashionMNIST
             try:
@@ -74,18 +77,28 @@ class Images(SignalSource):
             except RuntimeError as error:
                 raise OSError(f"Cannot download {self.source}; offline, use 'digits'.") from error
             cut = len(train) * 9 // 10
-            return {"train": [*train[:cut]], "validation": [*train[cut:]], "test": [*test]}
-        images = list(_digits()) if self.source == "digits" else read_folder(Path(self.source))
+            parts: dict[Split, Tensor] = {
+                "train": train[:cut],
+                "validation": train[cut:],
+                "test": test,
+            }
+            return {split: self._converted(images) for split, images in parts.items()}
+        images = self._converted(
+            _digits() if self.source == "digits" else read_folder(Path(self.source))
+        )
         splits = split_indices(len(images), f"images in {self.source}")
         return {split: [images[i] for i in chosen.tolist()] for split, chosen in splits.items()}
 
-    def _converted(self, image: Tensor) -> Tensor:
+    def _converted(self, images: Iterable[Tensor]) -> list[Tensor]:
         from torchvision.transforms.v2 import functional
 
-        image = image if image.ndim == 3 else image[None]
-        image = image.expand(3, -1, -1) if self.colour else functional.rgb_to_grayscale(image)
-        image = functional.to_dtype(image, torch.uint8, scale=True)
-        return functional.resize(image, [self.size]) if min(image.shape[1:]) < self.size else image
+        def converted(image: Tensor) -> Tensor:
+            image = image if image.ndim == 3 else image[None]
+            image = image.expand(3, -1, -1) if self.colour else functional.rgb_to_grayscale(image)
+            is_small = min(image.shape[1:]) < self.size
+            return functional.resize(image, [self.size]) if is_small else image
+
+        return list(map(converted, images))
 
     def draw(
         self, count: int, operator: vt.Operator, split: Split, generator: torch.Generator
@@ -105,8 +118,8 @@ class Images(SignalSource):
                 crop = (functional.horizontal_flip(crop) if below(2) else crop).rot90(
                     below(4), (1, 2)
                 )
-            crops.append(crop.flatten())
-        return Signals(functional.to_dtype(torch.stack(crops), scale=True), self._energy)
+            crops.append(as_levels(crop.flatten()))
+        return Signals(torch.stack(crops), self._energy)
 
     def is_finite(self) -> bool:
         return True
@@ -137,14 +150,24 @@ def photograph(name: str) -> Tensor:
     return image.movedim(-1, 0) if image.ndim == 3 else image
 
 
-def read_folder(folder: Path) -> list[Tensor]:
-    """Every image below the folder, in the order of their names, as (3, height, width) bytes."""
+def as_levels(image: Tensor) -> Tensor:
+    """From 0 to 1, in float32."""
+    return image / 255 if image.dtype == torch.uint8 else image
+
+
+def read_folder(folder: Path) -> Iterator[Tensor]:
+    """Every page below the folder, as (3, height, width): bytes, or if deeper, `as_levels`."""
     if not folder.is_dir():
         raise FileNotFoundError(
             f"{folder} is neither a folder nor one of photographs, digits, mnist, fashion-mnist."
         )
-    return [
-        read_picture(path)
-        for path in sorted(folder.rglob("*"))
-        if path.suffix.lower() in PICTURE_SUFFIXES and not path.name.startswith(".")
-    ]
+    paths = [path for path in sorted(folder.rglob("*")) if not path.name.startswith(".")]
+    paths = [path for path in paths if path.suffix.lower() in PICTURE_SUFFIXES]
+    if (pixels := sum(map(pixels_in, paths))) > _MOST_PIXELS:
+        raise ValueError(
+            f"The pictures in {folder} have {pixels:,} pixels, but at most {_MOST_PIXELS:,} can "
+            "be kept: give fewer pictures, or smaller ones."
+        )
+    for page in (page for path in paths for page in read_picture(path)):
+        levels = page if page.dtype == "uint8" else page.astype("float32") / white_of(page)
+        yield torch.tensor(levels).movedim(-1, 0)[:3].expand(3, -1, -1)

@@ -12,7 +12,7 @@ import vamp_torch as vt
 from vamp_torch.support.special import abs2
 
 from .draws import Setting, pick
-from .forms import Form
+from .forms import Examples, Form, tell_pairs
 
 Split = Literal["train", "validation", "test"]
 
@@ -187,7 +187,7 @@ class Recorded(SignalSource):
                 f"{names[0]} holds {counts[0]} signals, but {names[1]} holds {counts[1]}."
             )
         self._splits = self.split(counts[0], f"signals in {names[x is None]}")
-        self._energy = 1.0 if x is None else float(abs2(x[self._splits["train"]]).mean())
+        self._energy = 1.0 if x is None else float(abs2(x).mean(-1)[self._splits["train"]].mean())
 
     def names(self) -> tuple[Any, Any]:
         """What an error calls x and y."""
@@ -263,12 +263,18 @@ class SignalFiles(Recorded):
     layout: Literal["rows", "columns"] | None = None
 
     def prepare(self, operator: vt.Operator) -> None:
-        def read(name: str, spec: str | None, length: int) -> Tensor | None:
-            if not spec:
+        x, y = (
+            Form(length, layout=self.layout).signals(name, spec) if spec else None
+            for name, spec, length in zip("xy", (self.x, self.y), operator.shape[::-1], strict=True)
+        )
+        tell_pairs(x, y)
+
+        def held(examples: Examples | None) -> Tensor | None:
+            if examples is None:
                 return None
-            rows = Form(length, layout=self.layout).signals(name, spec)[0]
+            rows = examples.rows
             return rows.to(
                 operator.dtype.to_complex() if rows.is_complex() else operator.anchor.dtype
             )
 
-        self.hold(read("x", self.x, operator.shape[1]), read("y", self.y, operator.shape[0]))
+        self.hold(held(x), held(y))

@@ -1,6 +1,7 @@
 """Error messages that carry the options they name, for each interface to spell its way."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 
@@ -41,3 +42,19 @@ def pieces_of(error: Exception) -> tuple[str | Option, ...]:
 
 def reworded(error: Exception, spell: Callable[[Option], str]) -> str:
     return "".join(each if isinstance(each, str) else spell(each) for each in pieces_of(error))
+
+
+def printable(text: object) -> str:
+    """Text, such as a file's name, that can add no line and no escape code to a log."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in str(text))
+
+
+@contextlib.contextmanager
+def printable_errors() -> Iterator[None]:
+    """The same for the names within whatever the block refuses."""
+    try:
+        yield
+    except (ValueError, FileNotFoundError) as error:
+        pieces = (printable(each) if isinstance(each, str) else each for each in pieces_of(error))
+        error.args = (Message(*pieces),)
+        raise

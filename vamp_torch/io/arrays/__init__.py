@@ -34,7 +34,8 @@ def read_array(
 
     No code from the file is run. Where a file can be read in two ways, the error names the argument
     that settles it. A single row or column comes back as a vector, and a sparse matrix of over 2²⁴
-    entries as a sparse tensor.
+    entries as a sparse tensor. A picture gives its stored levels, with any pages first and any
+    colours last.
 
     Args:
         path: The file, or "file:name".
@@ -73,13 +74,13 @@ def read_array(
     limit = int(max_gib * 2**30)
     options = ReadOptions(
         limit, decimal, index_column, nan_is_missing, None, tell,
-        heading, complex_columns, bit_strings, packed_bits, labels, totals=totals,
+        heading, complex_columns, bit_strings, packed_bits, labels, totals=totals, takes_pages=True,
     )  # fmt: skip
     array = reading.read_array(os.fspath(path) + (f":{name}" if name else ""), options)
     if is_sparse(array):
         return as_coordinates(array.astype(complex if array.dtype.kind == "c" else float))
     exact = np.require(array, complex if array.dtype.kind == "c" else float, ["C", "W", "E"])
-    tensor = torch.from_numpy(exact.ravel() if 1 in exact.shape else exact)
+    tensor = torch.from_numpy(exact.ravel() if exact.ndim == 2 and 1 in exact.shape else exact)
     if (
         labels
         and not tensor.is_complex()

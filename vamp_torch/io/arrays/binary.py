@@ -1,5 +1,6 @@
-"""NumPy, torch and WAV files, and packed bits."""
+"""NumPy, torch, WAV and picture files, and packed bits."""
 
+import io
 import math
 import struct
 import warnings
@@ -15,7 +16,10 @@ from scipy.io import wavfile
 
 from ...support.options import Message, Option
 from ..files import load_torch
+from ..pictures import read_picture
 from .options import ReadOptions, advice, question
+
+_UNKNOWN_SIZE = 0x7FFF0000  # Writers to a pipe declare at least so many bytes, or none.
 
 
 def _check_header(path: Path, file: IO[bytes], size: int, options: ReadOptions) -> None:
@@ -77,13 +81,29 @@ def read_pt(path: Path, name: str | None, options: ReadOptions) -> Any:
 def read_wav(path: Path, name: str | None, options: ReadOptions) -> np.ndarray:
     """The samples as they are stored, with a column for each channel if there are several."""
     options.require_room(path, path.stat().st_size // 8)
+    content = bytearray(path.read_bytes())
+    if not 0 < int.from_bytes(content[4:8], "little") < _UNKNOWN_SIZE and content[:4] == b"RIFF":
+        # A writer that cannot seek leaves both sizes open, and its samples run to the end.
+        for place in 4, content.find(b"data") + 4:
+            content[place : place + 4] = (len(content) - place - 4).to_bytes(4, "little")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Chunk", wavfile.WavFileWarning)  # Titles and the like.
         warnings.filterwarnings("error", "Reached EOF", wavfile.WavFileWarning)
         try:
-            return wavfile.read(path)[1]
+            return wavfile.read(io.BytesIO(content))[1]
         except (ValueError, struct.error, UnboundLocalError, wavfile.WavFileWarning) as error:
             raise OSError(error) from None
+
+
+def read_pixels(path: Path, name: str | None, options: ReadOptions) -> np.ndarray:
+    """The levels as they are stored. Pages come first and colours last, if there are several."""
+    pages = read_picture(path, options.most_bytes)
+    if len({page.shape for page in pages}) > 1:
+        raise ValueError(f"The pages of {path} differ in size: save them as separate files.")
+    stack = np.stack(pages)
+    is_grey = bool((stack == stack[..., :1]).all())  # A GIF has colours, whatever it shows.
+    stack = stack[..., 0] if is_grey else stack
+    return stack[0] if len(stack) == 1 else stack
 
 
 def read_bytes(path: Path, name: str | None, options: ReadOptions) -> np.ndarray:

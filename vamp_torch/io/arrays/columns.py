@@ -8,7 +8,9 @@ import numpy as np
 from .options import ReadOptions, advice, listed, question
 
 _INDEX_HEADINGS = {"", "index", "idx", "id", "row", "no", "no.", "nr", "#", "unnamed: 0"}
-_LABEL = re.compile(r"labels?|class(es)?|target|category|kind|type|digit|y", re.IGNORECASE)
+_LABEL = re.compile(r"(\w+[_ ])?labels?|class(es)?|target|category", re.IGNORECASE)
+_LIKELY_LABEL = re.compile(rf"{_LABEL.pattern}|kind|type|digit|y", re.IGNORECASE)
+_LEAST_AXIS = 8  # Fewer values are too often in order by chance.
 _PARTS = {"real": 0, "re": 0, "imaginary": 1, "imag": 1, "im": 1, "i": 0, "q": 1}
 
 
@@ -46,7 +48,8 @@ def settled(
         options.note(f"{path}: joined real and imaginary columns, such as {names[pairs[0][0]]}.")
         real, imaginary = (array[:, list(side)] for side in zip(*pairs, strict=True))
         array, names = real + 1j * imaginary, [_stem(names[place])[0] for place, _ in pairs]
-    if options.of_examples and options.length == array.shape[1] - 1 and options.layout != "columns":
+    is_of_signals = options.of_examples or options.length not in (None, len(array))
+    if is_of_signals and array.shape[1] > 1:
         array, names = _without_label(path, array, names, options)
     is_settled = is_picked or options.layout or options.complex_columns
     kinds = {re.sub(r"[-\d.]+", "", name) for name in names or ()}  # y1, y2, ... are signals.
@@ -59,12 +62,19 @@ def settled(
 def _without_label(
     path: Path, array: np.ndarray, names: list[str] | None, options: ReadOptions
 ) -> tuple[np.ndarray, list[str] | None]:
-    """A table of examples with one column too many, without that whose heading marks a label."""
-    marked = [place for place, name in enumerate(names or ()) if _LABEL.fullmatch(name)]
+    """A table of signals, without a column whose heading marks a label."""
+    has_spare = options.length == array.shape[1] - 1 and options.layout != "columns"
+    label = _LIKELY_LABEL if has_spare else _LABEL
+    marked = [place for place, name in enumerate(names or ()) if label.fullmatch(name)]
     if names and len(marked) == 1:
+        if options.length == array.shape[1] != len(array):
+            raise ValueError(
+                f"{path} has {options.length} columns, as the matrix needs, but one is the label "
+                f"{names[marked[0]]!r}. Check that the two belong together, or rename that column."
+            )
         options.note(f"{path}: left out the column {names[marked[0]]}, a label.")
         return np.delete(array, marked, 1), names[: marked[0]] + names[marked[0] + 1 :]
-    if len(array) == options.length:  # The columns may be the signals.
+    if not (has_spare and options.of_examples) or len(array) == options.length:
         return array, names
     place = likely_label(array)
     name = names[place] if names else place + 1
@@ -72,6 +82,27 @@ def _without_label(
         f"{path} has {array.shape[1]} columns, but the matrix needs signals of {options.length}. "
         f"If column {name} is a label, leave it out, as in {path}:-{name}."
     )
+
+
+def without_axis(spec: str, array: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Signals without the times or the wavelengths that come first among them."""
+    if options.length is None or array.ndim != 2 or options.index_column is False:
+        return array
+    in_rows = array.shape[1] == options.length and options.layout != "columns"
+    signals, side = (array, "row") if in_rows else (array.T, "column")
+    if len(signals) < 2 or signals.shape[1] < _LEAST_AXIS or array.dtype.kind in "bc":
+        return array
+    steps = np.diff(signals[:20].astype(float))
+    is_sorted = np.abs(np.sign(steps).sum(1)) == steps.shape[1]
+    is_even = is_sorted & (np.ptp(steps, axis=1) <= 0.05 * np.abs(steps).mean(1))
+    is_alone = is_sorted[0] and not (in_rows and len(signals) > 2) and not is_sorted[1:].any()
+    if not (is_alone or (is_even[0] and not is_even[1:].any())):
+        return array
+    if not (options.of_examples or options.index_column):
+        doubt = f"The first {side} of {spec} may be an axis, such as time, or a signal"
+        raise question(doubt, "index_column")
+    options.note(f"{spec}: left out the first {side}, an axis such as time or wavelength.")
+    return signals[1:] if in_rows else signals[1:].T
 
 
 def likely_label(table: np.ndarray) -> int:

@@ -27,6 +27,7 @@ class ReadOptions:
     without: str | None = None  # The columns of a table that serve as y, and so not as A.
     totals: bool | None = None  # Rows that seem to sum up others are no data.
     keeps_sparse: bool = False  # Even a small sparse matrix is not made dense.
+    takes_pages: bool = False  # A picture may have pages and colours.
     of_examples: bool = False  # Signals to train on, which may be images or have labels.
 
     def require_room(self, path: Path, entries: int, entry_bytes: int = 8) -> None:

@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ...support.options import Message, pieces_of
+from ...support.options import Message, pieces_of, printable, printable_errors
 from ...support.sizes import MOST_ENTRIES_MADE_DENSE
-from .binary import read_bytes, read_npy, read_npz, read_pt, read_wav, unpacked
-from .columns import joined
+from ..pictures import PICTURE_SUFFIXES
+from .binary import read_bytes, read_npy, read_npz, read_pixels, read_pt, read_wav, unpacked
+from .columns import joined, without_axis
 from .hdf5 import read_hdf5
 from .labels import as_signs
 from .marked import read_libsvm, read_matrix_market
@@ -41,6 +42,7 @@ _READERS = {
     ".xlsx": read_xlsx,
     ".bin": read_bytes,
     ".wav": read_wav,
+    **dict.fromkeys(PICTURE_SUFFIXES, read_pixels),
 }
 _OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 READABLE = (*filter(None, _READERS), *_OPENERS)
@@ -72,7 +74,7 @@ def _read(path: Path, name: str | None, options: ReadOptions) -> Any:
         return _read_compressed(path, name, options)
     if suffix not in _READERS:
         raise ValueError(f"{path} has an unknown extension: use one of {', '.join(READABLE)}.")
-    if name is not None and suffix in (".npy", ".mtx", ".bin", ".wav"):
+    if name is not None and suffix in (".npy", ".mtx", ".bin", ".wav", *PICTURE_SUFFIXES):
         raise ValueError(f"{path} holds one array with no name: drop :{name}.")
     return _READERS[suffix](path, name, options)
 
@@ -99,12 +101,17 @@ def _read_compressed(path: Path, name: str | None, options: ReadOptions) -> Any:
         return np.array(array) if isinstance(array, np.memmap) else array
 
 
+@printable_errors()
 def read_array(spec: str, options: ReadOptions) -> Any:
     """A finite, numeric array of one or two axes. A large sparse matrix stays sparse."""
     path, name = split_name(spec)
     if not path.is_file():
         problem = "is not a file" if path.exists() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}: check the path.")
+    tell = options.note
+    options = replace(
+        options, note=lambda text: tell(text if options.of_examples else printable(text))
+    )
     try:
         return _checked(spec, path, _read(path, name, options), options)
     except PermissionError:
@@ -128,13 +135,15 @@ def _checked(spec: str, path: Path, array: Any, options: ReadOptions) -> Any:
         is_small = int(array.shape[0]) * int(array.shape[-1]) <= MOST_ENTRIES_MADE_DENSE
         if is_small and not options.keeps_sparse:
             array = array.toarray()
+    is_of_pages = options.takes_pages and path.suffix.lower() in PICTURE_SUFFIXES
     if array.dtype.kind not in "biufc":
         raise ValueError(f"{spec} holds values of type {array.dtype}, not numbers.")
-    if not 1 <= array.ndim <= (4 if options.of_examples else 2) or 0 in array.shape:
+    if not 1 <= array.ndim <= (4 if options.of_examples or is_of_pages else 2) or 0 in array.shape:
         raise ValueError(f"{spec} has shape {array.shape}, but a vector or a matrix is needed.")
     _require_finite(spec, array, options)
     if scipy.sparse.issparse(array):
         return array
+    array = without_axis(spec, array, options)
     if options.packed_bits is not None:
         array = unpacked(spec, array, options)
     if options.complex_columns and array.dtype.kind != "c":
@@ -167,6 +176,7 @@ def read_rows(
     return as_rows(spec, array, length, layout, options, option)
 
 
+@printable_errors()
 def as_rows(
     spec: str, array: Any, length: int, layout: str | None, options: ReadOptions, option: str
 ) -> tuple[np.ndarray, str]:

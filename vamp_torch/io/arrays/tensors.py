@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -103,9 +103,11 @@ def read_operator(spec: str, dtype: torch.dtype) -> Operator:
 
 
 @_without_options()
-def read_examples(spec: str, length: int, layout: str | None) -> np.ndarray:
+def read_examples(
+    spec: str, length: int, layout: str | None, note: Callable[[str], None]
+) -> np.ndarray:
     """A table with a signal in each row; or a long recording or a stack of images, as it is."""
-    options = replace(_DEFAULTS, length=length, layout=layout, of_examples=True)
+    options = replace(_DEFAULTS, length=length, layout=layout, of_examples=True, note=note)
     array = read_array(spec, options)
     if array.ndim > 2 or (length not in array.shape and not scipy.sparse.issparse(array)):
         return array
