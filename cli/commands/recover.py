@@ -21,6 +21,7 @@ from vamp_torch.io.arrays.reading import SUFFIXES, TEXT_SUFFIXES, split_name
 from vamp_torch.io.arrays.tensors import to_tensor
 from vamp_torch.io.arrays.writing import require_fits, write_array
 from vamp_torch.support.checks import ImpossibleMeasurement, require_count
+from vamp_torch.support.options import printable
 from vamp_torch.support.sizes import signals_in_a_chunk
 
 from ..output import PICTURE_SUFFIXES, load_model, require_device, require_output
@@ -91,21 +92,22 @@ def _recover(options: Namespace) -> None:
             (options.out, means, "x"),
         ):
             if pictures.is_picture(path):
-                print(f"Wrote {path}: {pictures.write_picture(path, array.reshape(sizes))}.")
+                how = pictures.write_estimate(path, array.reshape(sizes), variances.reshape(sizes))
+                print(f"Wrote {printable(path)}: {how}.")
             elif path is not None:
                 laid_out = {"vector": array[0], "rows": array, "columns": array.T}[layout]
                 write_array(path, laid_out, name)
-                print(f"Wrote {path}: {name}, of shape {laid_out.shape}.")
+                print(f"Wrote {printable(path)}: {name}, of shape {laid_out.shape}.")
         if options.samples:
             laid_out = {"vector": samples[:, 0], "rows": samples, "columns": samples.mT}[layout]
             write_array(options.samples, laid_out, "samples")
-            print(f"Wrote {options.samples}: samples, of shape {laid_out.shape}.")
+            print(f"Wrote {printable(options.samples)}: samples, of shape {laid_out.shape}.")
         if options.plot is not None:
             if sizes is not None and len(sizes) > 1 and math.prod(sizes) == means.shape[1]:
                 draw(options.plot, means[:3].reshape(-1, *sizes))
             else:
                 plot(options.plot, means[:3], variances[:3])
-            print(f"Wrote {options.plot}.")
+            print(f"Wrote {printable(options.plot)}.")
 
 
 def _check_outputs(options: Namespace) -> None:
@@ -143,9 +145,10 @@ def _read_problem(
         )
     rows, layout = read_measurements(options, matrix, grid, takes_bits(options, net))
     size = " x ".join(map(str, matrix.shape))
-    print(f"Read A from {options.matrix or options.model}: {size}, {matrix.dtype}.")
+    print(f"Read A from {printable(options.matrix or options.model)}: {size}, {matrix.dtype}.")
     lying = "" if len(rows) == 1 else f" in {layout}"
-    print(f"Read y from {options.measurements}: {len(rows)} signal(s){lying}, {rows.dtype}.")
+    source = printable(options.measurements)
+    print(f"Read y from {source}: {len(rows)} signal(s){lying}, {rows.dtype}.")
     return net, matrix, grid, rows, layout
 
 

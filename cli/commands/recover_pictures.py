@@ -6,19 +6,20 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from PIL import Image
 from torch import Tensor
 
 import vamp_torch as vt
 from vamp_torch.io.arrays.options import ReadOptions
 from vamp_torch.io.arrays.reading import read_array
-from vamp_torch.io.files import atomic_path
+from vamp_torch.io.pictures import write_picture
 from vamp_torch.support.checks import as_shape
 
 SUFFIXES = ".png", ".tif", ".tiff"
-_WHITES = 1, 255, 65535  # The ranges that pictures are usually kept in.
-_OVERSHOOT, _DARKEST = 0.1, 0.05  # Of such a range.
-_STRAY_PERCENT = 0.5
+_WHITES = 1, 255, 1023, 4095, 16383, 65535  # The ranges that pictures are usually kept in.
+_DARKEST, _OVERSHOOT = 0.05, 0.3  # Of such a range.
+_DEVIATIONS = 4  # A value that passes the range by less than its own error may be within it.
+_FINE_ENOUGH = 0.1  # The variance of rounding, over that of the estimate's error.
+_SIGNED = 0.01  # A larger share of the energy below zero is no error, but the picture's own.
 
 
 class Grid(NamedTuple):
@@ -87,17 +88,31 @@ def require_picture(path: str, shape: Any, count: int, is_complex: bool) -> None
     raise ValueError(f"Cannot write the picture {path}: {cause}. A .npy file takes any result.")
 
 
-def write_picture(path: str, x: np.ndarray) -> str:
+def write_estimate(path: str, x: np.ndarray, variance: np.ndarray) -> str:
     """Write (height, width) or (colours, height, width), and say which values its levels have."""
-    black, white = np.percentile(x, [_STRAY_PERCENT, 100 - _STRAY_PERCENT])
-    for usual in _WHITES:
-        if black > -_OVERSHOOT * usual and _DARKEST * usual < white < (1 + _OVERSHOOT) * usual:
-            black, white = 0, usual
-            break
-    levels = (255 * (x - black) / ((white - black) or 1)).clip(0, 255).round().astype(np.uint8)
-    pixels = np.moveaxis(levels, 0, -1) if x.shape[:-2] == (3,) else levels.reshape(x.shape[-2:])
-    with atomic_path(path) as temporary:
-        Image.fromarray(pixels).save(temporary)
-    return (
-        f"{x.shape[-2]} x {x.shape[-1]} pixels, with {black:.4g} as black and {white:.4g} as white"
+    black, white = _range_of(x, variance)
+    step = (white - black) / 255
+    is_shallow = (
+        black == 0 and white in _WHITES[:2] and step**2 / 12 < _FINE_ENOUGH * variance.mean()
     )
+    if is_shallow or path.lower().endswith(".png"):
+        dtype = np.uint8 if is_shallow else np.uint16
+        shares = ((x.astype(float) - black) / (white - black)).clip(0, 1)
+        levels = (shares * np.iinfo(dtype).max).round().astype(dtype)
+        how = f"of {8 * levels.itemsize} bits, with {black:.6g} as black and {white:.6g} as white"
+    else:
+        levels, how = x.astype(np.float32), "with their own values, in float32"
+    is_colour = x.shape[:-2] == (3,)
+    write_picture(path, np.moveaxis(levels, 0, -1) if is_colour else levels.reshape(x.shape[-2:]))
+    return f"{x.shape[-2]} x {x.shape[-1]} pixels {how}"
+
+
+def _range_of(x: np.ndarray, variance: np.ndarray) -> tuple[float, float]:
+    """The values of black and of white. What lies beyond them is no more than error."""
+    top, surely = float(x.max()), (x - _DEVIATIONS * np.sqrt(variance)).max()
+    if np.square(x.clip(max=0), dtype=float).sum() > _SIGNED * np.square(x, dtype=float).sum():
+        return float(x.min()), max(top, 0)
+    for white in _WHITES:
+        if surely <= white and _DARKEST * white < top < (1 + _OVERSHOOT) * white:
+            return 0, white
+    return 0, top or 1
