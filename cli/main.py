@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import os
 import re
 import signal
@@ -11,7 +12,6 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .commands import recover_flags
-from .console import spell_out_what_cannot_be_shown
 
 _EXPECTED = (ValueError, TypeError, OSError, FloatingPointError, MemoryError, ImportError)
 _TO_SAVE_MEMORY = {
@@ -143,7 +143,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    spell_out_what_cannot_be_shown()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack some of our characters.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = build_parser()
     options, rest = parser.parse_known_args(arguments)
     if rest and options.command not in _TAKES_CONFIG:

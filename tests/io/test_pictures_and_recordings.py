@@ -195,7 +195,7 @@ def test_a_name_stays_text(capsys):
     with pytest.raises(ValueError, match=r"a\\nKept: \\x1b"):
         vt.read_array(f"{name}.csv", "c")
     told = capsys.readouterr().err
-    assert told.count(r"a\nKept: \x1b") == 3 and "\x1b" not in told
+    assert told.count(r"a\nKept: \x1b") == 4 and "\x1b" not in told
 
 
 @pytest.mark.parametrize("levels", [GREY, COLOUR, DEEP, DEEP_COLOUR])

@@ -381,8 +381,8 @@ def test_a_narrow_console():
     Path("y.csv").write_text("\n".join(np.where(BITS, "β", "α")), encoding="utf-8")
     environment = {**os.environ, "PYTHONIOENCODING": "cp1252"}
     for line, expected in (
-        ("fit --help", b"log10"),
-        ("recover --matrix A.npy --measurements y.csv --out x.npy", b"'beta' became +1"),
+        ("fit --help", b"usage: vamp fit"),
+        ("recover --matrix A.npy --measurements y.csv --out x.npy", b"'\\u03b2' became +1"),
     ):
         command = [sys.executable, VAMP, *line.split()]
         assert expected in subprocess.check_output(command, env=environment)

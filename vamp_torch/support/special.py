@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 
 import torch
+from numpy.polynomial.legendre import leggauss
 from torch import Tensor
 
 from .cpu import constant
@@ -276,10 +277,9 @@ def interval_score(low: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def gauss_legendre(order: int) -> tuple[list[float], list[float]]:
-    """Nodes on [0, 1] and their weights, as eigenpairs of the Jacobi matrix."""
-    k = torch.arange(1, order, dtype=torch.float64, device="cpu")
-    nodes, vectors = torch.linalg.eigh(torch.diag(k / (4 * k * k - 1).sqrt(), -1))
-    return ((nodes + 1) / 2).tolist(), vectors[0].square().tolist()
+    """Nodes on [0, 1], and their weights."""
+    nodes, weights = leggauss(order)
+    return ((nodes + 1) / 2).tolist(), (weights / 2).tolist()
 
 
 _NODES = {torch.float32: gauss_legendre(6), torch.float64: gauss_legendre(10)}

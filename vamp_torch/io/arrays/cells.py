@@ -1,7 +1,7 @@
 """From the bytes of a text file to rows of cells, and from a cell to a number."""
 
-import codecs
 import csv
+import json
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,12 +11,6 @@ from .options import question
 
 Row = tuple[int, list[str]]  # The line's number, and its cells.
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) +([-+]) +(?=[\d.,]+(?:[eE][-+]?\d+)?[ij]\b)")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
@@ -34,11 +28,8 @@ _QUOTED_CELL = re.compile(r'(?<![^,;\t|\r\n])"(?:[^"]|"")*+"(?![^,;\t|\r\n])')
 def decode(path: Path, most_bytes: int = -1) -> str:
     with path.open("rb") as file:
         data = file.read(most_bytes)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 3 * data[:400].count(0) > len(data[:400]):
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
     # Numbers are ASCII in every code page, so a stray byte can only spoil a heading.
-    text = data.decode(encoding, errors="replace")
+    text = data.decode(json.detect_encoding(data), errors="replace")
     if "\0" in text:
         raise ValueError(f"{path} is not text: give it the extension of its real format.")
     return text if text.isascii() and "\x1a" not in text else text.translate(_LOOKALIKES)
