@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::vamp_torch.ConvergenceWarning")
 
 
 @pytest.fixture
-def both_ways(device, monkeypatch):
+def both_ways(device, monkeypatch, caplog):
     """A call's result with no graph and with them, and how many it captured."""
 
     @torch.no_grad()
@@ -21,9 +21,10 @@ def both_ways(device, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(graphs, "card_of", lambda _: None)
             wanted = call()
-        with monkeypatch.context() as patch:
-            counts = counted_graphs(device, patch)
-            return wanted, call(), counts.captures
+        with monkeypatch.context() as patch, caplog.at_level("INFO", "vamp_torch"):
+            counts, found = counted_graphs(device, patch), call()
+        assert "not replayed" not in caplog.text
+        return wanted, found, counts.captures
 
     return run
 
@@ -79,6 +80,17 @@ def test_a_later_run_leaves_a_result_as_it_was(device, monkeypatch):
     kept = first.mean.clone(), first.messages.r.clone()
     vt.solve(A, -y, method="vamp")
     assert counts.captures == 2 and first.mean.equal(kept[0]) and first.messages.r.equal(kept[1])
+
+
+def test_a_run_goes_on_after_a_failed_capture(device, monkeypatch):
+    def refused(*_):
+        raise RuntimeError("out of memory")
+
+    counted_graphs(device, monkeypatch)
+    A, y = one_bit()
+    wanted = vt.solve(A, y, method="vamp")
+    monkeypatch.setattr(graphs.Card, "capture_for_a_run", refused)
+    assert relative(vt.solve(A, y, method="vamp").mean, wanted.mean) < 1e-5
 
 
 def test_a_hook_sees_every_step(both_ways):

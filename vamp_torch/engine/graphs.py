@@ -104,7 +104,7 @@ def forget(net: nn.Module) -> None:
                 del card.networks[net]
 
 
-def _log_obstacle(obstacle: str) -> None:
+def log_obstacle(obstacle: str) -> None:
     _LOG.info("This call is not replayed as a CUDA graph, because of %s.", obstacle)
 
 
@@ -113,7 +113,7 @@ def replayed(
     device: torch.device,
     call: Callable[..., Any],
     *given: Any,
-    tell: Callable[[str], None] = _log_obstacle,
+    tell: Callable[[str], None] = log_obstacle,
 ) -> Any:
     """`call(*given)`, which depends on nothing else but `net`. From its second time, a replay.
 

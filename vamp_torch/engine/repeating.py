@@ -58,7 +58,12 @@ class Repeater:
             self._card.join()
             if self._count == _FIRST_REPLAY + 1:
                 self._carry, *self._given = mapped(_own_copy, (carry, *given))
-                self._graph = self._card.capture_for_a_run(lambda: self._in_place(step))
+                try:
+                    self._graph = self._card.capture_for_a_run(lambda: self._in_place(step))
+                except RuntimeError as error:  # A capture runs nothing, so the run can go on.
+                    graphs.log_obstacle(str(error))
+                    self._card = None
+                    return step(carry, *given)
             for held, each in zip(self._given, given, strict=True):
                 held.copy_(each)
             self._graph.replay()
