@@ -15,8 +15,8 @@ from vamp_torch.support.trees import tensors_in
 from .data.batches import Item
 from .objectives import OBJECTIVES, Objective
 
-# Compiling takes about as long as it saves in so many steps through ten layers.
-_STEPS_THAT_REPAY_COMPILING = 6000
+# Compiling takes a minute, and saves a few milliseconds a step at most: Lightning's remain.
+_STEPS_THAT_REPAY_COMPILING = 20_000
 _LOG = logging.getLogger("vamp_torch")
 
 
