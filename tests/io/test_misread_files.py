@@ -246,7 +246,9 @@ def test_an_empty_cell_in_a_single_column_is_not_dropped(gap, before, tmp_path):
         vt.read_array(path)
 
 
-@pytest.mark.parametrize("value", ["<0.5", "1.2.3", "12%", "ND", "≥ 7"])
+@pytest.mark.parametrize(
+    "value", ["<0.5", "1.2.3", "12%", "ND", "≥ 7", "about 0.3", "\uff10\uff0e\uff13"]
+)
 @pytest.mark.parametrize("heading", ["level\n", ""])
 def test_a_bad_first_value_is_no_heading(value, heading, tmp_path):
     (path := tmp_path / "y.csv").write_text(f"{heading}{value}\n1.5\n2.5\n3.5\n", encoding="utf-8")

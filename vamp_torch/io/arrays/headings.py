@@ -11,7 +11,8 @@ from .options import ReadOptions, question
 _MOST_TITLES = 5  # Lines above a table of words, in which a year or a date may stand.
 # A value that is no number, yet no name or unit either, such as "<0.5", "12%", "[1.5]" or "ND".
 _BAD_VALUE = re.compile(
-    r"[<>≤≥~≈=$€£]+\s*[-+]?[\d.,]+.*|[-+]?\d+[.,]\d\S*|\d+\s*[%*?]|n\.?d\.?|bdl|<?lo[dq]|err(or)?|\?+"
+    r"([<>≤≥~≈=$€£]+|about|approx\.?|ca\.?|circa)\s*[-+]?[\d.,]+.*"
+    r"|[-+\uff0d]?\d+[.,\uff0e]\d\S*|\d+\s*[%*?]|n\.?d\.?|bdl|<?lo[dq]|err(or)?|\?+"
     r"|[\[({*#'‘“]+\s*[-+−]?\d*[.,]?\d+(e[-+]?\d+)?\s*[\])}*'’”]*",
     re.IGNORECASE,
 )
