@@ -93,7 +93,7 @@ def write_estimate(path: str, x: np.ndarray, variance: np.ndarray) -> str:
     black, white = _range_of(x, variance)
     step = (white - black) / 255
     is_shallow = (
-        black == 0 and white in _WHITES[:2] and step**2 / 12 < _FINE_ENOUGH * variance.mean()
+        black == 0 and white in _WHITES[:2] and step**2 / 12 < _FINE_ENOUGH * np.median(variance)
     )
     if is_shallow or path.lower().endswith(".png"):
         dtype = np.uint8 if is_shallow else np.uint16
