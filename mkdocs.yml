@@ -47,6 +47,7 @@ nav:
       - tables.md
       - wireless.md
       - convergence.md
+      - cuda.md
       - speed.md
       - command-line.md
       - files.md
