@@ -53,6 +53,7 @@ def counted_graphs(device, monkeypatch):
     if device.type == "cpu":
         monkeypatch.setattr(graphs, "_CARDS", {device: CardWithoutCUDA(device)})
         monkeypatch.setattr(graphs, "card_of", graphs._CARDS.get)
+    monkeypatch.setenv("VAMP_CUDA_PREVIEW", "1")
     monkeypatch.setattr(torch, "compile", lambda function, **_: function)
     counts, replay = types.SimpleNamespace(captures=0, replays=0), graphs._replay
     kind = type(graphs.card_of(torch.ones((), device=device).device))

@@ -13,6 +13,8 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
+from vamp_torch.engine.graphs import is_preview
+
 from ..checkpoints import EndOnBest, matrices_differ, matrix_product
 from ..data import MeasurementData
 from ..data.draws import seed_for
@@ -58,7 +60,7 @@ class Trainers:
         """The GPU of a run in one process. Several may fork, which CUDA in use forbids."""
         is_cuda = accelerator_for(self.given.get("accelerator", "auto")) in ("cuda", "gpu")
         is_alone = self.given.get("devices", 1) == 1 and "strategy" not in self.given
-        return torch.device("cuda", 0) if is_cuda and is_alone else None
+        return torch.device("cuda", 0) if is_cuda and is_alone and is_preview() else None
 
     def run(self, module: Any, data: MeasurementData, steps: int, title: str) -> None:
         """Train, and leave the best weights in the module, even after an interrupt."""

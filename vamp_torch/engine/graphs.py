@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import os
 import threading
 import weakref
 from collections import OrderedDict
@@ -93,6 +94,11 @@ def card_of(device: torch.device) -> Card | None:
     if device.type != "cuda":
         return None
     return _CARDS.get(device) or _CARDS.setdefault(device, Card(device))
+
+
+def is_preview() -> bool:
+    """Whether the user has asked for the paths that have not yet run on a GPU."""
+    return os.environ.get("VAMP_CUDA_PREVIEW") == "1"
 
 
 def forget(net: nn.Module) -> None:

@@ -23,7 +23,8 @@ def can_repeat(problem: Problem) -> bool:
     Trying one out, as a compiled network does, would take longer than a whole run saves.
     """
     (layer, *others), _, operator, (y, *_) = problem
-    if graphs.card_of(y.device) is None or torch.is_grad_enabled() or readable(y) is not y:
+    has_graphs = graphs.card_of(y.device) is not None and graphs.is_preview()
+    if not has_graphs or torch.is_grad_enabled() or readable(y) is not y:
         return False
     of_operator = list(operator.modules())
     is_dense = any(type(each) is Matrix for each in of_operator)
