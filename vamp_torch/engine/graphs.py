@@ -97,7 +97,7 @@ def card_of(device: torch.device) -> Card | None:
 
 
 def is_preview() -> bool:
-    """Whether the user has asked for the paths that have not yet run on a GPU."""
+    """Whether the user has asked for the paths that are not yet proven on a GPU."""
     return os.environ.get("VAMP_CUDA_PREVIEW") == "1"
 
 
