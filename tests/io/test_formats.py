@@ -187,3 +187,12 @@ def test_nothing_is_unpickled(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(ValueError, match="could run code"):
             read(path)
+
+
+def test_a_compressed_matlab_variable_counts_at_its_own_size(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"s": {"A": np.zeros((999, 999))}}, do_compression=True)
+    with pytest.raises(ValueError, match="past the limit"):
+        read(tmp_path / "a.mat", most_bytes=10**6)
+    diagonal = scipy.sparse.eye_array(10**6, dtype=bool, format="csc")
+    scipy.io.savemat(tmp_path / "b.mat", {"S": diagonal})
+    assert read(tmp_path / "b.mat").nnz == 10**6

@@ -1,9 +1,11 @@
 """Files named .mat: MATLAB's up to v7 through SciPy, v7.3, `save -ascii`, and Octave's text."""
 
-import contextlib
+import io
 import math
 import re
+import struct
 import warnings
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +20,7 @@ from .options import ReadOptions
 from .text import read_text
 
 _ASCII = re.compile(rb"\s*[#%]|(?:[-+.\deE\s]|NaN|Inf)+[NaIn]{0,2}$")
-_MOST_COMPRESSION = 1032  # That of zlib.
+_HEADER, _COMPRESSED = 128, 15
 
 
 class _Variable(NamedTuple):
@@ -68,14 +70,24 @@ def _variables(path: Path) -> dict[str, _Variable]:
         return {key: _Variable(path, kind, path.stat().st_size // 8) for key, _, kind in listing}
     variables = {}
     with path.open("rb") as file:
-        for key, source in scipy.io.matlab.varmats_from_mat(file):
-            with contextlib.suppress(TypeError):  # An object has no shape.
-                ((_, shape, kind),) = scipy.io.whosmat(source)
-                # A sparse logical matrix is listed as dense, so its stored size is a bound too.
-                size = source.getbuffer().nbytes
-                is_dense = kind in MATLAB_NUMERIC - {"sparse"}
-                entries = min(math.prod(shape), _MOST_COMPRESSION * size) if is_dense else size // 8
-                variables[key] = _Variable(source, kind, entries)
+        header = file.read(_HEADER)
+        tag = struct.Struct("<II" if header[-2:] == b"IM" else ">II")
+        while start := file.read(tag.size):
+            element, size = tag.unpack(start)
+            if size > path.stat().st_size - file.tell():
+                raise EOFError
+            body = file.read(size)
+            if element == _COMPRESSED:
+                size = tag.unpack(zlib.decompressobj().decompress(body[: 2**16], tag.size))[1]
+            try:
+                ((key, shape, kind),) = scipy.io.whosmat(
+                    source := io.BytesIO(header + start + body)
+                )
+            except TypeError:  # An object has no shape.
+                continue
+            # A sparse logical matrix is listed as dense, so its size in bytes is a bound too.
+            entries = min(math.prod(shape), size) if kind in MATLAB_NUMERIC else size // 8
+            variables[key] = _Variable(source, kind, entries)
     return {key: variable for key, variable in variables.items() if not key.startswith("__")}
 
 
