@@ -244,3 +244,12 @@ def test_what_cannot_fit_in_memory_is_refused():
     for build in vt.photo_prior, lambda shape: vt.Blocks(torch.randn(4, 16), shape, (4, 4)):
         with pytest.raises(ValueError, match="would take 65,536 GiB"):
             build(huge)
+
+
+def test_a_bmp_that_declares_too_much_is_named():
+    Image.fromarray(GREY).save("huge.bmp")
+    content = bytearray(Path("huge.bmp").read_bytes())
+    content[18:26] = struct.pack("<ii", 20_000, 20_000)
+    Path("huge.bmp").write_bytes(content)
+    with pytest.raises(ValueError, match="huge.bmp is not a readable image"):
+        vt.read_array("huge.bmp")

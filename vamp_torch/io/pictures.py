@@ -26,7 +26,7 @@ def read_picture(path: Path, most_bytes: int = MOST_BYTES) -> list[np.ndarray]:
 
 
 def pixels_in(path: Path, most_bytes: int = MOST_BYTES) -> int:
-    """How many all its pages have. Only the header is read."""
+    """How many all its pages have. Only the header is read, unless it is a BMP."""
     with printable_errors(), _naming(path):
         return sum(each.width * each.height for each, _ in _stacks(path, most_bytes))
 
@@ -87,10 +87,11 @@ def _as_shown(image: Any, pages: int) -> Any:
 @contextlib.contextmanager
 def _naming(path: Path) -> Iterator[None]:
     import pyvips
+    from PIL import Image
 
     try:
         yield
-    except (OSError, pyvips.Error) as error:
+    except (OSError, pyvips.Error, Image.DecompressionBombError) as error:
         cause = str(error).strip().splitlines()[-1].strip()
         raise ValueError(
             f"{path} is not a readable image ({cause}): remove it, or save it again "
