@@ -81,18 +81,25 @@ def read_pt(path: Path, name: str | None, options: ReadOptions) -> Any:
 def read_wav(path: Path, name: str | None, options: ReadOptions) -> np.ndarray:
     """The samples as they are stored, with a column for each channel if there are several."""
     options.require_room(path, path.stat().st_size // 8)
-    content = bytearray(path.read_bytes())
-    if not 0 < int.from_bytes(content[4:8], "little") < _UNKNOWN_SIZE and content[:4] == b"RIFF":
-        # A writer that cannot seek leaves both sizes open, and its samples run to the end.
-        for place in 4, content.find(b"data") + 4:
-            content[place : place + 4] = (len(content) - place - 4).to_bytes(4, "little")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Chunk", wavfile.WavFileWarning)  # Titles and the like.
         warnings.filterwarnings("error", "Reached EOF", wavfile.WavFileWarning)
         try:
-            return wavfile.read(io.BytesIO(content))[1]
+            return wavfile.read(_with_its_sizes(path))[1]
         except (ValueError, struct.error, UnboundLocalError, wavfile.WavFileWarning) as error:
             raise OSError(error) from None
+
+
+def _with_its_sizes(path: Path) -> Path | IO[bytes]:
+    """A writer that cannot seek leaves both sizes open, and its samples run to the end."""
+    with path.open("rb") as file:
+        head = file.read(8)
+    if head[:4] != b"RIFF" or 0 < int.from_bytes(head[4:], "little") < _UNKNOWN_SIZE:
+        return path
+    content = bytearray(path.read_bytes())
+    for place in 4, content.find(b"data") + 4:
+        content[place : place + 4] = (len(content) - place - 4).to_bytes(4, "little")
+    return io.BytesIO(content)
 
 
 def read_pixels(path: Path, name: str | None, options: ReadOptions) -> np.ndarray:
