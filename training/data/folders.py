@@ -21,8 +21,13 @@ def note(text: str) -> None:
 def noting_once() -> Iterator[Callable[[str, str], None]]:
     """It takes a file and a note on it. One that holds for many files is printed once."""
     files: dict[tuple[str, ...], list[str]] = {}
+
+    def tell(spec: str, text: str) -> None:
+        name = printable(spec)
+        files.setdefault(tuple(printable(text).split(name)), []).append(name)
+
     try:
-        yield lambda spec, text: files.setdefault(tuple(text.split(spec)), []).append(spec)
+        yield tell
     finally:
         for pieces, (first, *others) in files.items():
             note(first.join(pieces) + f" So too for {len(others)} more files." * bool(others))

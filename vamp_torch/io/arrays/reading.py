@@ -109,9 +109,7 @@ def read_array(spec: str, options: ReadOptions) -> Any:
         problem = "is not a file" if path.exists() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}: check the path.")
     tell = options.note
-    options = replace(
-        options, note=lambda text: tell(text if options.of_examples else printable(text))
-    )
+    options = replace(options, note=lambda text: tell(printable(text)))
     try:
         return _checked(spec, path, _read(path, name, options), options)
     except PermissionError:
