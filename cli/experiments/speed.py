@@ -13,7 +13,6 @@ import vamp_torch as vt
 from vamp_torch.io.arrays.tensors import with_products
 
 from . import paper
-from .lightning_steps import seconds_a_step
 from .plain_vamp import in_numpy
 
 ITERATIONS = 20
@@ -101,6 +100,8 @@ def inference_rows(
 
 
 def training_rows(device: torch.device, compiled: bool, rounds: int) -> Iterator[list[str]]:
+    from .lightning_steps import seconds_a_step  # The other tables need no Lightning.
+
     operator, x, y = paper.draw(1.0, 64, torch.Generator().manual_seed(0))
     x, y = x.to(device), y.to(device)
     net = vt.GLMVAMP(operator, *paper.model(), 10, learn=True).to(device)

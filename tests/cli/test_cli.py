@@ -283,7 +283,8 @@ def test_each_network_of_the_benchmark_is_on_its_device(table, monkeypatch):
 
     monkeypatch.setattr(speed, "ITERATIONS", 1)
     monkeypatch.setattr(speed, "race", race)
-    monkeypatch.setattr(speed, "seconds_a_step", lambda *_: 1.0)  # Lightning has no meta device.
+    # Lightning has no meta device.
+    monkeypatch.setattr("vamp_cli.experiments.lightning_steps.seconds_a_step", lambda *_: 1.0)
     monkeypatch.setattr(torch.optim, "Adam", lambda weights, **_: torch.optim.SGD(weights))
     assert len(list(itertools.islice(table(torch.device("meta"), False, 1), 2))) == 2
 

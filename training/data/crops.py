@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torchvision.transforms.v2.functional import rgb_to_grayscale
 
 from .draws import generator_for
 from .images import as_levels, read_folder
@@ -68,6 +67,8 @@ class PhotoCrops(SteppedData):
 def _at_scales(colour: Tensor) -> list[Tensor]:
     """The picture in grey, at each scale that still holds a crop."""
     if colour.is_floating_point():
+        from torchvision.transforms.v2.functional import rgb_to_grayscale
+
         grey = Image.fromarray(rgb_to_grayscale(colour)[0].numpy())
     else:
         grey = Image.fromarray(colour.movedim(0, -1).numpy()).convert("L")
