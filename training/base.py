@@ -140,7 +140,7 @@ class NetworkModule(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = {n: p.grad for n, p in self.named_parameters() if p.grad is not None}
-        self._guard = self._guard or GradientGuard()
+        self._guard = self._guard or GradientGuard(self.skipped_steps)
         self._guard.watch(gradients, optimizer, self.global_step)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
@@ -157,8 +157,7 @@ class NetworkModule(LightningModule):
             try:
                 self._guard.read()
             finally:
-                self.skipped_steps += self._guard.skipped
-                self._guard.skipped = 0
+                self.skipped_steps = self._guard.skipped
 
     def _peak_rate(self, name: str) -> float:
         if name.endswith(".raw_corrections"):

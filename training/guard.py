@@ -10,8 +10,8 @@ _MOST_SKIPPED_IN_A_ROW = 10
 
 
 class GradientGuard:
-    def __init__(self) -> None:
-        self.skipped = self._in_a_row = 0
+    def __init__(self, skipped: int) -> None:
+        self.skipped, self._in_a_row = skipped, 0
         # For each step since the last read: its number, the gradients' sizes, and what was finite.
         self._unread: list[tuple[int, dict[str, int], Tensor]] = []
 

@@ -13,6 +13,7 @@ from vamp_torch.support.readback import checks_put_off
 from vamp_torch.support.trees import tensors_in
 
 from .data.batches import Item
+from .data.draws import repeatable
 from .objectives import OBJECTIVES, Objective
 
 # Compiling takes a minute, and saves a few milliseconds a step at most: Lightning's remain.
@@ -43,17 +44,10 @@ class Steps:
         self, module: Any, objective: Objective, item: Item, depth: int
     ) -> tuple[Tensor, Tensor]:
         """As `unchecked` gives it."""
-        if not self._can_replay:
-            return unchecked(objective, module.net, item, depth)
-        if obstacle := _obstacle(module, objective, item):
-            self._tell(obstacle)
+        if not self._replays(module, objective, item, depth):
             return unchecked(objective, module.net, item, depth)
         trained = {name: each for name, each in module.named_parameters() if each.requires_grad}
         parameters = list(trained.values())
-        if type(objective) not in self._are_leaves_known and not self._rehearsed(
-            module, objective, item, depth
-        ):
-            return unchecked(objective, module.net, item, depth)
 
         def both_passes(given: tuple[Any, ...], *_: Any) -> tuple[Any, ...]:
             # Leaves of its own: those of the parameters would tie a capture to another stream.
@@ -76,6 +70,15 @@ class Steps:
         )
         return _WithGradient.apply(loss, gradient, *(parameters[k] for k in used)), flags
 
+    def _replays(self, module: Any, objective: Objective, item: Item, depth: int) -> bool:
+        if not self._can_replay:
+            return False
+        if obstacle := _obstacle(module, objective, item):
+            self._tell(obstacle)
+            return False
+        is_known = type(objective) in self._are_leaves_known
+        return is_known or self._rehearsed(module, objective, item, depth)
+
     def _net(self, module: Any) -> Any:
         if not self.compiles:
             return module.net
@@ -84,10 +87,7 @@ class Steps:
 
     def _rehearsed(self, module: Any, objective: Objective, item: Item, depth: int) -> bool:
         """Whether the gradient goes to the module's parameters alone, and they have one dtype."""
-        with (
-            torch.random.fork_rng([module.device] * (module.device.type == "cuda")),
-            restored(module.net.modules()),
-        ):
+        with repeatable(module.device, "rehearsal"), restored(module.net.modules()):
             leaves = _leaves_of(unchecked(objective, module.net, item, depth)[0])
         if leaves <= set(module.parameters()) and len({each.dtype for each in leaves}) == 1:
             self._are_leaves_known.add(type(objective))
