@@ -8,11 +8,10 @@ import torch
 
 import vamp_torch as vt
 from vamp_torch.support.modules import is_own
+from vamp_torch.support.sizes import ENTRIES_IN_A_GPU_CHUNK
 
 from .draws import seed_for
 from .signals import Draw
-
-_ENTRIES_AT_ONCE = 2**22  # A draw costs its launches, whatever its size, so it serves many steps.
 
 
 class DeviceDraws:
@@ -35,7 +34,8 @@ class DeviceDraws:
         return cls(draw, operator, copy.deepcopy(channel).to(device))
 
     def batch(self, count: int, step: int, *key: object) -> dict[str, Any]:
-        steps = max(1, _ENTRIES_AT_ONCE // (count * sum(self.operator.shape[-2:])))
+        # A draw costs its launches, whatever its size, so it serves many steps.
+        steps = max(1, ENTRIES_IN_A_GPU_CHUNK // (count * sum(self.operator.shape[-2:])))
         drawn, first = self._drawn(count * steps, step // steps, *key), step % steps * count
         return {k: each[first : first + count] for k, each in drawn.items() if each is not None}
 

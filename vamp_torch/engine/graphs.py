@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..support.autograd import has_derivatives, is_transformed
-from ..support.capture import captured, obstacle_in
+from ..support.capture import captured, held_copy, obstacle_in
 from ..support.floats import switches
 from ..support.modules import has_global_hooks, holds_hooks
 from ..support.readback import readable
@@ -178,9 +178,7 @@ def _recorded(
     card: Card, net: nn.Module, call: Callable[..., Any], given: Any, tell: Callable[[str], None]
 ) -> _Graph | str:
     with torch.inference_mode(False):  # Later calls may be outside that mode.
-        held = mapped(
-            lambda each: each.detach().clone(memory_format=torch.contiguous_format), given
-        )
+        held = mapped(held_copy, given)
     run = functools.partial(call, *held)
     with torch.random.fork_rng([card.device] * (card.device.type == "cuda")):
         obstacle = "a hook" if holds_hooks(net) else obstacle_in(run, card.device)

@@ -7,6 +7,7 @@ import torch
 
 from ..operators.matrix_free import Iterative
 from ..operators.transforms import Matrix
+from ..support.capture import held_copy
 from ..support.modules import has_global_hooks, is_hooked, is_own
 from ..support.readback import readable
 from ..support.sizes import ENTRIES_IN_A_GPU_CHUNK
@@ -58,7 +59,7 @@ class Repeater:
         with self._card.lock:
             self._card.join()
             if self._count == _FIRST_REPLAY + 1:
-                self._carry, *self._given = mapped(_own_copy, (carry, *given))
+                self._carry, *self._given = mapped(held_copy, (carry, *given))
                 try:
                     self._graph = self._card.capture_for_a_run(lambda: self._in_place(step))
                 except RuntimeError as error:  # A capture runs nothing, so the run can go on.
@@ -74,7 +75,3 @@ class Repeater:
         fresh = mapped(torch.clone, step(self._carry, *self._given))
         for held, each in zip(tensors_in(self._carry), tensors_in(fresh), strict=True):
             held.copy_(each)
-
-
-def _own_copy(tensor: torch.Tensor) -> torch.Tensor:
-    return tensor.clone(memory_format=torch.contiguous_format)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..results import ConvergenceWarning
 from ..support.options import Message, Option
 from ..support.readback import put_off, readable
+from ..support.special import nan_unless_finite
 
 _DIVERGED = (
     "VAMP has diverged on at least one signal: its estimate may be worse than zero. A is probably "
@@ -89,4 +90,4 @@ def counted(*flags: Tensor) -> Tensor:
 
 def require_finite(result: Tensor) -> None:
     if (values := readable(result)) is not None:
-        Report(not_finite=bool((values - values).sum())).deliver()
+        Report(not_finite=bool(nan_unless_finite(values).sum())).deliver()

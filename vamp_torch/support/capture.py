@@ -93,3 +93,8 @@ def _without_collection() -> Iterator[None]:
     finally:
         if was_on:
             gc.enable()
+
+
+def held_copy(tensor: Tensor) -> Tensor:
+    """A copy for a graph to read, into which each replay's input is written."""
+    return tensor.detach().clone(memory_format=torch.contiguous_format)
