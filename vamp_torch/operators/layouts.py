@@ -1,7 +1,7 @@
 """U and V laid out for a compiled pass on a GPU, which fuses the arithmetic around each product.
 
 Tensor cores take float16, which has the 11 bits of TF32. A value is the sum of two such parts to
-22 bits, so three products of parts have the accuracy of float32, at several times its speed.
+22 bits, so three products of parts come within a digit of float32, at several times its speed.
 """
 
 from typing import Any, NamedTuple
@@ -52,7 +52,7 @@ class InOnePart(NamedTuple):
 
 
 class InTwoParts(NamedTuple):
-    """As accurate as float32. The two small products come first in each sum."""
+    """Nearly as accurate as float32. The two small products come first in each sum."""
 
     columns: Tensor
 
