@@ -42,8 +42,7 @@ def test_a_frozen_network_learns_other_signals_and_is_left_as_it_was(trained):
     with pytest.warns(vt.ConvergenceWarning):  # These signals are unlike its examples.
         before = error(net, A, new)
     assert error(further, A, new) < before - 3
-    post = further.infer(new @ A.T)  # With 14 measurements, many cannot be told from chance.
-    assert post.predicts.float().mean() > 0.5 and post.reliable[post.predicts].float().mean() > 0.9
+    assert further.infer(new @ A.T).reliable.float().mean() > 0.9
     torch.testing.assert_close(net.state_dict(), state, rtol=0, atol=0)
 
 
